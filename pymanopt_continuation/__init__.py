@@ -1,0 +1,1 @@
+"""Numerical continuation for Riemannian optimization."""

@@ -1,0 +1,1 @@
+"""The Karcher mean and low-rank matrix completion."""

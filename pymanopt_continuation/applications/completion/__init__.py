@@ -1,0 +1,3 @@
+"""Low-rank matrix completion."""
+
+__all__: list[str] = []

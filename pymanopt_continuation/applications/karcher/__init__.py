@@ -1,0 +1,3 @@
+"""The Karcher mean of positive definite matrices."""
+
+__all__: list[str] = []
