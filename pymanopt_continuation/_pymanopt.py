@@ -48,32 +48,46 @@ def undecorated(function: Any) -> tuple[Any, str | None]:
     return function, None
 
 
-def ingredients(problem: Problem) -> tuple[Any, dict[str, Callable[..., Any]]]:
-    """Return a problem's decorated cost and the derivatives its author supplied.
-
-    ``Problem`` keeps generated derivatives in the same attributes as supplied
-    ones. Those are left out, since they rest on the unrepaired manifold. A
-    supplied derivative comes back as the decorated function of separate arrays;
-    one that a subclass overrides, as a function of whole points.
-    """
-    supplied = {}
-    for kind in ("euclidean", "riemannian"):
-        for name in (f"{kind}_gradient", f"{kind}_hessian"):
-            if getattr(type(problem), name) is not getattr(Problem, name):
-                if kind == "riemannian":
-                    supplied[name] = getattr(problem, name)
-                continue
-            stored = getattr(problem, f"_{name}", None)
-            if stored is None:
-                continue
-            inner = inspect.unwrap(stored, stop=is_decorated)
-            if is_decorated(inner):
-                supplied[name] = inner
-            elif kind == "riemannian" and stored.__module__ != Problem.__module__:
-                supplied[name] = stored
-    return getattr(problem, "_original_cost", None), supplied
+def with_first_step(optimizer: Optimizer, length: Callable[[], float]) -> Optimizer:
+    """Return a copy whose line search, if it is pymanopt's, starts shorter."""
+    optimizer = copy.copy(optimizer)
+    searcher = copy.copy(getattr(optimizer, "_line_searcher", None))
+    for name in ("initial_step_size", "_initial_step_size"):
+        if hasattr(searcher, name):
+            setattr(searcher, name, min(length(), getattr(searcher, name)))
+            optimizer._line_searcher = searcher
+    return optimizer
 
 
 def is_decorated(function: Any) -> bool:
     """Tell whether a function went through a backend decorator."""
     return isinstance(function, Function)
+
+
+def ingredients(problem: Problem) -> dict[str, Callable[..., Any]]:
+    """Return the functions that a problem's author supplied, by keyword.
+
+    ``Problem`` stores generated derivatives in the same attributes as supplied
+    ones. They are left out, since they rest on the unrepaired manifold. A
+    function comes back decorated and taking separate arrays, or else, if a
+    subclass overrides it, undecorated and taking whole points.
+    """
+
+    def overridden(*names: str) -> bool:
+        cls = type(problem)
+        return any(getattr(cls, name) is not getattr(Problem, name) for name in names)
+
+    found = {"cost": problem.cost if overridden("cost") else problem._original_cost}
+    for kind in ("gradient", "hessian"):
+        euclidean, riemannian = f"euclidean_{kind}", f"riemannian_{kind}"
+        if overridden("cost", euclidean, riemannian):
+            found[riemannian] = getattr(problem, riemannian)
+            continue
+        for name in (riemannian, euclidean):
+            stored = inspect.unwrap(getattr(problem, f"_{name}"), stop=is_decorated)
+            if is_decorated(stored):
+                found[name] = stored
+                break
+    if getattr(problem.preconditioner, "__module__", None) != Problem.__module__:
+        found["preconditioner"] = problem.preconditioner
+    return found

@@ -1,0 +1,130 @@
+"""What the package's own single-λ optimizers share: one loop around a step."""
+
+import math
+import time
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+
+from .._pymanopt import Options, options
+from .._status import Halt, Status
+from ..geometry.arrays import Point
+from ..geometry.points import starting_point
+from ..problem.frozen import FrozenProblem
+from ..problem.homotopy import frozen
+from .work import Counted, Work
+
+
+def new_log(optimizer: Optimizer, settings: Options, **parameters: Any) -> dict:
+    """Return an empty log in pymanopt's layout."""
+    return {
+        "optimizer": str(optimizer),
+        "stopping_criteria": dict(zip(Options._fields[:5], settings, strict=False)),
+        "optimizer_parameters": parameters,
+        "iterations": defaultdict(list) if settings.log_verbosity >= 1 else None,
+    }
+
+
+def add_to_log(log: dict, **entries: Any) -> None:
+    """Record one iteration, if the log records iterations."""
+    if log["iterations"] is not None:
+        for name, value in {"time": time.time(), **entries}.items():
+            log["iterations"][name].append(value)
+
+
+class IterativeOptimizer(Optimizer):
+    """An optimizer that keeps no state between runs, so threads can share it."""
+
+    @abstractmethod
+    def _moves(
+        self, problem: FrozenProblem, point: Point
+    ) -> Iterator[tuple[Point, float]]:
+        """Yield each new iterate with the length of the step to it."""
+
+    def run(self, problem: Any, *, initial_point: Point = None) -> OptimizerResult:
+        """Iterate until a stopping criterion holds.
+
+        Parameters
+        ----------
+        problem : pymanopt.Problem
+            The problem. Its manifold is repaired as for `ContinuationSolver`.
+        initial_point : optional
+            The first iterate. Random by default.
+
+        Returns
+        -------
+        pymanopt.optimizers.optimizer.OptimizerResult
+            As from any pymanopt optimizer: ``stopping_criterion`` says why it
+            stopped, and ``gradient_norm`` whether it converged.
+        """
+        settings, started = options(self), time.time()
+        work = Work(started + settings.max_time)
+        problem = frozen(problem)
+        if not isinstance(problem, Counted):  # A solver's point is checked already.
+            initial_point = starting_point(problem.manifold, initial_point)
+        counted = Counted(problem, work)
+        log = new_log(self, settings)
+        point, length, iteration = initial_point, math.inf, 0
+        if settings.verbosity >= 1:
+            print("Optimizing...")
+        with np.errstate(all="ignore"):
+            cost, norm = problem.cost(point), problem.gradient_norm(point)
+            moves = self._moves(counted, point)
+            while True:
+                add_to_log(
+                    log, iteration=iteration, point=point, cost=cost, gradient_norm=norm
+                )
+                if settings.verbosity >= 2:
+                    print(f"{iteration:6d}   f: {cost:+.10e}   |grad|: {norm:.4e}")
+                if reason := _reason(settings, work, iteration, norm, length):
+                    break
+                try:
+                    moved, length = next(moves)
+                    value = counted.cost(moved)
+                    if not math.isfinite(value):
+                        raise Halt(Status.NOT_FINITE)
+                except Halt as halt:
+                    if isinstance(problem, Counted):
+                        raise
+                    reason = halt.status.value
+                    break
+                point, cost, norm = moved, value, problem.gradient_norm(moved)
+                iteration += 1
+        elapsed = time.time() - started
+        message = (
+            f"Terminated - {reason} after {iteration} iterations, "
+            f"{elapsed:.2f} seconds."
+        )
+        if settings.verbosity >= 1:
+            print(message)
+        return OptimizerResult(
+            point=point,
+            cost=cost,
+            iterations=iteration,
+            stopping_criterion=message,
+            time=elapsed,
+            cost_evaluations=work.cost_evaluations + 1,
+            step_size=length if iteration else None,
+            gradient_norm=norm,
+            log=log,
+        )
+
+
+def _reason(
+    settings: Options, work: Work, iteration: int, norm: float, length: float
+) -> str | None:
+    """Return the stopping criterion that holds, in pymanopt's words."""
+    criteria = {
+        "min grad norm reached": norm <= settings.min_gradient_norm,
+        Status.NOT_FINITE.value: not math.isfinite(norm),
+        "max time reached": time.time() >= work.deadline,
+        "max iterations reached": iteration >= settings.max_iterations,
+        "min step_size reached": length <= settings.min_step_size,
+        "max cost evals reached": work.cost_evaluations + 1
+        >= settings.max_cost_evaluations,
+    }
+    return next((reason for reason, holds in criteria.items() if holds), None)

@@ -1,0 +1,39 @@
+"""Memoisation on the values of array arguments."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .arrays import leaves
+
+T = TypeVar("T")
+
+
+class PointCache(Generic[T]):
+    """Remember what a function of arrays and numbers returned on its last two calls.
+
+    Two, because a trust-region method alternates between its iterate and a trial
+    point. Arguments are compared by value, so changing an array in place cannot
+    bring back a stale result. Threads may share a cache, and it pickles empty.
+    """
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        self._function = function
+        self._entries: tuple[tuple[list[bytes], T], ...] = ()
+
+    def __call__(self, *arguments: Any) -> T:
+        """Return ``function(*arguments)``."""
+        key = [np.asarray(leaf).tobytes() for leaf in leaves(arguments)]
+        entries = self._entries
+        for entry in entries:
+            if entry[0] == key:
+                break
+        else:
+            entry = (key, self._function(*arguments))
+        if not entries or entry is not entries[0]:
+            self._entries = (entry, *entries[:1])
+        return entry[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._function,)

@@ -1,0 +1,106 @@
+"""Repairs of the manifolds that carry the metric of their ambient space."""
+
+import numpy as np
+import scipy.linalg
+
+from .arrays import adjoint
+from .base import Geometry
+
+Array = np.ndarray
+
+
+class Embedded(Geometry):
+    """A real and quick inner product, and zero vectors of the point's type."""
+
+    has_flat_metric = True
+
+    def inner_product(self, point: Array, a: Array, b: Array) -> float:
+        """Return the real part of the dot product."""
+        return np.vdot(a, b).real
+
+    def zero_vector(self, point: Array) -> Array:
+        """Return zeros, complex on a complex manifold."""
+        return np.zeros_like(self.example_point)
+
+    def to_tangent_space(self, point: Array, vector: Array) -> Array:
+        """Project, so that every constraint is enforced."""
+        return self.projection(point, vector)
+
+
+class InSubspace(Embedded):
+    """A manifold inside a linear subspace, which its retraction does not enforce."""
+
+    def cleaned(self, point: Array) -> Array:
+        """Project onto the subspace first."""
+        return super().cleaned(self.projection(np.zeros_like(point), point))
+
+
+class Circles(Embedded):
+    """``ComplexCircle``."""
+
+    def exp(self, point: Array, tangent_vector: Array) -> Array:
+        """Rotate each entry."""
+        return point * np.exp(1j * (point.conj() * tangent_vector).imag)
+
+    def log(self, point_a: Array, point_b: Array) -> Array:
+        """Return the rotation from each entry of one point to that of the other."""
+        return 1j * point_a * np.angle(point_a.conj() * point_b)
+
+    def dist(self, point_a: Array, point_b: Array) -> float:
+        """Return the length of the logarithm."""
+        return self.norm(point_a, self.log(point_a, point_b))
+
+
+class Unitary(Embedded):
+    """A matrix group, whose tangent vectors are stored in its Lie algebra."""
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Project an ambient vector."""
+        return self.to_tangent_space(point, adjoint(point) @ vector)
+
+    def to_tangent_space(self, point: Array, vector: Array) -> Array:
+        """Take the skew-Hermitian part."""
+        return (vector - adjoint(vector)) / 2
+
+    # The identity that pymanopt uses is not parallel, even to first order.
+    transport = Geometry.transport
+
+
+class Rotations(Unitary):
+    """``SpecialOrthogonalGroup``."""
+
+    def cleaned(self, point: Array) -> Array:
+        """Refuse reflections."""
+        if np.any(np.linalg.det(point) <= 0):
+            return np.full_like(point, np.nan)
+        return super().cleaned(point)
+
+
+class Quotient(Embedded):
+    """Matrices up to a rotation of their columns."""
+
+    def ambient_offset(self, base: Array, other: Array) -> Array:
+        """Subtract from the representative of `other` that is nearest to `base`."""
+        u, _, vh = np.linalg.svd(adjoint(other) @ base)
+        return other @ (u @ vh) - base
+
+
+class Subspaces(Quotient):
+    """``Grassmann`` and ``ComplexGrassmann``."""
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Project without forming the projector."""
+        return vector - point @ (adjoint(point) @ vector)
+
+
+class Correlations(Quotient):
+    """``Elliptope``."""
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Remove the normal part of each row, and then the vertical part."""
+        vector = vector - point * np.sum(point * vector, axis=1, keepdims=True)
+        overlap = point.T @ vector
+        rotation = scipy.linalg.solve_continuous_lyapunov(
+            point.T @ point, overlap - overlap.T
+        )
+        return vector - point @ rotation

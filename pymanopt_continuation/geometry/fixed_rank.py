@@ -1,0 +1,118 @@
+"""Repairs of ``FixedRankEmbedded``. No method forms an m×n, m×m or n×n array."""
+
+from typing import Any
+
+import numpy as np
+
+from .._pymanopt import FixedRankPoint, FixedRankTangent
+from .arrays import EPS, Point, Tangent
+from .base import Geometry
+
+
+class FixedRank(Geometry):
+    """Matrices ``u @ diag(s) @ vt``, with tangent vectors ``(Up, M, Vp)``."""
+
+    has_flat_metric = True
+    # A Hessian in the factors says too little about one in their product.
+    converts_hessians = False
+
+    def inner_product(self, point: Point, a: Tangent, b: Tangent) -> float:
+        """Return the Frobenius inner product."""
+        return np.vdot(a[0], b[0]) + np.vdot(a[1], b[1]) + np.vdot(a[2], b[2])
+
+    def projection(self, point: Point, vector: Any) -> Tangent:
+        """Project a matrix, or the product ``a @ b @ c.T`` given as ``(a, b, c)``."""
+        u, _, vt = point
+        if isinstance(vector, list | tuple):
+            a, b, c = vector
+            right, left = a @ (b @ (vt @ c).T), c @ (b.T @ (a.T @ u))
+        else:
+            right, left = vector @ vt.T, vector.T @ u
+        core = u.T @ right
+        return FixedRankTangent(right - u @ core, core, left - vt.T @ core.T)
+
+    def to_tangent_space(self, point: Point, vector: Tangent) -> Tangent:
+        """Make the outer blocks orthogonal to the factors."""
+        (u, _, vt), (up, core, vp) = point, vector
+        return FixedRankTangent(up - u @ (u.T @ up), core, vp - vt.T @ (vt @ vp))
+
+    def euclidean_to_riemannian_gradient(self, point: Point, gradient: Any) -> Tangent:
+        """Convert the gradient in the factors, also at equal singular values.
+
+        If the cost sees only the product, the gradients in `u` and in `vt` each
+        give the core block. Only where they disagree is there a correction, and
+        it alone divides by differences of singular values.
+        """
+        (u, s, vt), (du, ds, dvt) = point, gradient
+        row, column = s[None, :], s[:, None]
+        from_u, from_v = u.T @ du / row, dvt @ vt.T / column
+        mismatch = from_u - from_v
+        noise = 100 * EPS * (np.abs(du / row).max() + np.abs(dvt / column).max())
+        gap = row**2 - column**2
+        usable = np.abs(gap) > 1e-7 * row * column
+        usable &= np.abs(mismatch) + np.abs(mismatch.T) > noise
+        excess = mismatch * row**2 - mismatch.T * row * column
+        core = from_v + np.divide(excess, gap, out=np.zeros_like(gap), where=usable)
+        np.fill_diagonal(core, ds)
+        return FixedRankTangent(
+            du / row - u @ from_u, core, (dvt / column - from_v @ vt).T
+        )
+
+    def retraction(self, point: Point, tangent_vector: Tangent) -> Point:
+        """Truncate the SVD of the sum, keeping the signs of the factors."""
+        u, s, vt = point
+        up, core, vp = self.to_tangent_space(point, tangent_vector)
+        (qu, ru), (qv, rv) = np.linalg.qr(up), np.linalg.qr(vp)
+        k = len(s)
+        small = np.zeros((2 * k, 2 * k))
+        small[:k, :k], small[:k, k:], small[k:, :k] = np.diag(s) + core, rv.T, ru
+        if not np.isfinite(small).all():
+            return FixedRankPoint(u, np.full(k, np.nan), vt)
+        left, values, right = np.linalg.svd(small)
+        signs = np.where(np.diag(left)[:k] < 0, -1.0, 1.0)
+        left, right = left[:, :k] * signs, right[:k] * signs[:, None]
+        return FixedRankPoint(
+            u @ left[:k] + qu @ left[k:],
+            np.maximum(values[:k], EPS**2 * values[0]),
+            right[:, :k] @ vt + right[:, k:] @ qv.T,
+        )
+
+    def cleaned(self, point: Point) -> Point:
+        """Orthonormalise the factors, and refuse singular values that are not > 0."""
+
+        def orthonormal(columns: np.ndarray) -> np.ndarray:
+            values, vectors = np.linalg.eigh(columns.T @ columns)
+            return columns @ ((vectors / np.sqrt(values)) @ vectors.T)
+
+        u, s, vt = point
+        s = np.where(s > 0, s, np.nan)
+        return FixedRankPoint(orthonormal(u), s, orthonormal(vt.T).T)
+
+    def length_scale(self, point: Point) -> float:
+        """Return the norm of the matrix."""
+        return float(np.linalg.norm(point[1]))
+
+    def difference_step(self, point: Point) -> float:
+        """Balance rounding, set by the largest singular value, against curvature."""
+        s = point[1]
+        return float(s.min() * (EPS * s.max() / s.min()) ** (1 / 3))
+
+    def first_radius(self, point: Point) -> float:
+        """Scale with the matrix, which pymanopt's typical distance does not."""
+        return self.length_scale(point) / 8
+
+    def chord(self, base: Point, other: Point) -> Tangent:
+        """Project the difference of the two matrices."""
+        u, s, vt = other
+        up, core, vp = self.projection(base, (u, np.diag(s), vt.T))
+        return FixedRankTangent(up, core - np.diag(base[1]), vp)
+
+    chord_pull = chord
+
+    def chord_length(self, base: Point, other: Point) -> float:
+        """Return the norm of the difference, as its tangent and normal parts."""
+        (u, _, vt), (a, s, bt) = base, other
+        left, right = (a - u @ (u.T @ a)) * s, bt - (bt @ vt.T) @ vt
+        normal = abs(np.vdot(left.T @ left, right @ right.T))
+        chord = self.chord(base, other)
+        return float(np.sqrt(self.inner_product(base, chord, chord) + normal))

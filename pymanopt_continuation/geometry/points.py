@@ -1,0 +1,82 @@
+"""Turn what a user passes as a point into a point of the manifold."""
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import Point, contain, is_finite, leaves
+from .base import Geometry
+from .randomness import global_state_kept
+
+# Admits float32 data and numbers typed to five digits.
+_OFF_MANIFOLD = 1e-4
+
+
+def starting_point(geometry: Geometry, value: Any) -> Point:
+    """Return `value` as a new double-precision point, or a random one for None."""
+    if value is None:
+        with global_state_kept():
+            return geometry.random_point()
+    point = as_point(geometry, value, "initial_point")
+    if not is_finite(point):
+        raise ValueError(
+            "initial_point contains NaN or infinity. Pass a finite point, or None "
+            "for a random one."
+        )
+    with np.errstate(all="ignore"):
+        cleaned = geometry.cleaned(point)
+        change = max(map(_relative_change, leaves(point), leaves(cleaned)))
+    if change > _OFF_MANIFOLD:
+        amount = f" by a relative {change:.1e}" if np.isfinite(change) else ""
+        raise ValueError(
+            f"initial_point is not on the manifold ({geometry}): it violates the "
+            f"constraints{amount}. Normalise or project it first, or start from "
+            "manifold.random_point()."
+        )
+    return point if change < 1e-14 else cleaned
+
+
+def as_point(geometry: Geometry, value: Any, name: str) -> Point:
+    """Copy `value` into the containers and types of a point, checking its shape."""
+    return _conform(geometry.example_point, value, name)
+
+
+def _relative_change(before: np.ndarray, after: np.ndarray) -> float:
+    if not is_finite(after):
+        return np.inf
+    size = max(np.abs(before).max(initial=0), np.abs(after).max(initial=0))
+    return float(np.abs(after - before).max() / size) if size else 0.0
+
+
+def _conform(template: Any, value: Any, name: str) -> Any:
+    if isinstance(template, list | tuple):
+        if not isinstance(value, list | tuple) or len(value) != len(template):
+            shapes = ", ".join(str(leaf.shape) for leaf in leaves(template))
+            raise ValueError(
+                f"{name} has the wrong shape: a point here is a sequence of "
+                f"{len(template)} parts, with arrays of shapes {shapes}. Pass it as "
+                "manifold.random_point() returns it."
+            )
+        pairs = enumerate(zip(template, value, strict=True))
+        return contain(template, [_conform(*p, f"{name}[{i}]") for i, p in pairs])
+    try:
+        array = np.asarray(value)
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} is not an array of numbers ({error}). Pass an array of shape "
+            f"{template.shape}."
+        ) from error
+    if array.shape != template.shape:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but points of the manifold have shape "
+            f"{template.shape}. Reshape it, or check the manifold's dimensions."
+        )
+    if np.iscomplexobj(template):
+        return array.astype(complex)
+    if np.any(array.imag):
+        raise ValueError(
+            f"{name} is complex, but the manifold is real. Pass its real part, or "
+            "use a complex manifold."
+        )
+    return np.ascontiguousarray(array.real)

@@ -1,0 +1,239 @@
+"""A cost on a manifold that depends on a parameter."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymanopt
+from pymanopt.manifolds.manifold import Manifold
+
+from .._pymanopt import undecorated
+from ..geometry import repair
+from ..geometry.arrays import Point, Tangent
+from ..geometry.points import as_point
+from .backends import make_backend
+from .derivatives import Derivatives, Slice
+
+Function = Callable[..., Any]
+
+
+class ParametricProblem:
+    """Minimise ``cost(x, lam)`` over a manifold, for each λ of an interval.
+
+    Every function takes the arguments that it takes in ``pymanopt.Problem``, and
+    then λ. It may be plain or carry one of pymanopt's backend decorators. A
+    derivative that is not given comes from the backend or, for ``"numpy"``, from
+    finite differences of the gradient.
+
+    Parameters
+    ----------
+    manifold : pymanopt.manifolds.manifold.Manifold
+        The search space.
+    cost : callable
+        ``cost(*arrays, lam)``, with one argument for each array of a point.
+    interval : tuple of float, default (0.0, 1.0)
+        The first and last λ. It may decrease.
+    initial_point : optional
+        A minimiser at the first λ, or a guess at one. Random by default.
+    backend : {"autograd", "jax", "pytorch", "numpy"}, default "autograd"
+        The library that a plain cost is written with. A decorator overrides it.
+        ``"numpy"`` needs a hand-written gradient.
+    euclidean_gradient, riemannian_gradient : callable, optional
+        ``gradient(*arrays, lam)``. Give at most one.
+    euclidean_hessian, riemannian_hessian : callable, optional
+        ``hessian(*arrays, *tangent_arrays, lam)``. Give at most one.
+    euclidean_gradient_derivative, riemannian_gradient_derivative : callable, optional
+        ``derivative(*arrays, lam)``, the derivative of that gradient in λ. Give at
+        most one.
+    preconditioner : callable, optional
+        ``preconditioner(point, tangent_vector, lam)``, a positive definite
+        approximation of the inverse Hessian.
+
+    Attributes
+    ----------
+    manifold, interval, initial_point
+        As given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pymanopt.manifolds import Sphere
+    >>> problem = ParametricProblem(Sphere(2), lambda x, lam: lam * x[0] - x[1])
+    >>> problem.gradient_derivative(np.array([0.0, 1.0]), 0.5)
+    array([1., 0.])
+    """
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        cost: Function,
+        *,
+        interval: tuple[float, float] = (0.0, 1.0),
+        initial_point: Point = None,
+        backend: str = "autograd",
+        euclidean_gradient: Function | None = None,
+        riemannian_gradient: Function | None = None,
+        euclidean_hessian: Function | None = None,
+        riemannian_hessian: Function | None = None,
+        euclidean_gradient_derivative: Function | None = None,
+        riemannian_gradient_derivative: Function | None = None,
+        preconditioner: Function | None = None,
+    ) -> None:
+        if not isinstance(manifold, Manifold):
+            raise TypeError(
+                f"manifold must be an instance of a pymanopt manifold, not "
+                f"{manifold!r}. Pass, for example, pymanopt.manifolds.Sphere(3)."
+            )
+        given = {
+            "euclidean_gradient": euclidean_gradient,
+            "riemannian_gradient": riemannian_gradient,
+            "euclidean_hessian": euclidean_hessian,
+            "riemannian_hessian": riemannian_hessian,
+            "euclidean_gradient_derivative": euclidean_gradient_derivative,
+            "riemannian_gradient_derivative": riemannian_gradient_derivative,
+            "preconditioner": preconditioner,
+        }
+        self._manifold = manifold
+        self._interval = _checked_interval(interval)
+        self.initial_point = initial_point
+        self._cost, self._backend = cost, backend
+        self._given = {name: f for name, f in given.items() if f is not None}
+        _check_functions(manifold, {"cost": cost, **self._given})
+        if not self._derivatives.backend.differentiates and not (
+            euclidean_gradient or riemannian_gradient
+        ):
+            raise ValueError(
+                "backend 'numpy' cannot differentiate the cost. Pass "
+                "euclidean_gradient or riemannian_gradient, or write the cost with "
+                "autograd.numpy."
+            )
+
+    @property
+    def manifold(self) -> Manifold:
+        """The search space."""
+        return self._manifold
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The first and last λ."""
+        return self._interval
+
+    def at(self, lam: float) -> pymanopt.Problem:
+        """Fix the parameter.
+
+        Parameters
+        ----------
+        lam : float
+            The value of λ.
+
+        Returns
+        -------
+        pymanopt.Problem
+            A problem with a working Riemannian Hessian, for any pymanopt optimizer.
+        """
+        return Slice(self._derivatives, finite_number(lam, "lam"))
+
+    def gradient_derivative(self, point: Point, lam: float) -> Tangent:
+        """Differentiate the Riemannian gradient in λ.
+
+        Parameters
+        ----------
+        point
+            A point of the manifold.
+        lam : float
+            The value of λ.
+
+        Returns
+        -------
+        tangent vector
+            ∂/∂λ grad f(point, λ).
+        """
+        point = as_point(self._derivatives.geometry, point, "point")
+        return self.at(lam).gradient_derivative(point)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        cost, decorator = undecorated(self._cost)
+        return Derivatives(
+            repair(self._manifold),
+            make_backend(decorator or self._backend, cost),
+            {name: _taking_arrays(f) for name, f in self._given.items()},
+            self._interval,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled functions do not pickle, and are cheap to ask for again.
+        return {k: v for k, v in vars(self).items() if k != "_derivatives"}
+
+    def __repr__(self) -> str:
+        return f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
+
+
+def finite_number(value: Any, name: str) -> float:
+    """Return `value` as a float, or say why it is no finite real number."""
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a real number, not {value!r}. Pass a float.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}. Pass a finite number.")
+    return float(value)
+
+
+def _checked_interval(interval: Any) -> tuple[float, float]:
+    try:
+        start, end = interval
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"interval must be two numbers, not {interval!r}. Pass (first, last)."
+        ) from None
+    start, end = finite_number(start, "interval[0]"), finite_number(end, "interval[1]")
+    if start == end:
+        raise ValueError(
+            f"interval is empty: both ends are {start}. Pass two different ends; to "
+            "solve at one λ, run an optimizer on problem.at(lam)."
+        )
+    return start, end
+
+
+def accepts(function: Function, count: int) -> bool:
+    """Tell whether a function can be called with that many positional arguments."""
+    try:
+        inspect.signature(undecorated(function)[0]).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to go by.
+        pass
+    return True
+
+
+def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None:
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be callable, not {function!r}. Pass a function."
+            )
+        if name.startswith("euclidean") and f"riemannian{name[9:]}" in functions:
+            raise ValueError(
+                f"{name} and riemannian{name[9:]} are both given. Pass only one."
+            )
+        count = manifold.num_values
+        arguments = ["x"] if count == 1 else [f"x{i + 1}" for i in range(count)]
+        if name.endswith("hessian"):
+            arguments += [argument.replace("x", "v") for argument in arguments]
+        elif name == "preconditioner":
+            arguments = ["point", "vector"]
+        if not accepts(function, len(arguments) + 1):
+            raise TypeError(
+                f"{name} must take pymanopt's arguments and then the parameter λ. "
+                f"Define it as {name}({', '.join(arguments)}, lam). A problem with no "
+                "parameter can be passed to the solver as a plain pymanopt.Problem."
+            )
+
+
+def _taking_arrays(function: Function) -> Function:
+    """Pass λ as an array to a decorator that converts every argument to a tensor."""
+    if undecorated(function)[1] in ("pytorch", "tensorflow"):
+        return lambda *arguments: function(*map(np.array, arguments))
+    return function

@@ -1,0 +1,57 @@
+"""Dense output: the path between two of its steps, with no new solve."""
+
+from collections.abc import Sequence
+
+from scipy.interpolate import CubicHermiteSpline
+
+from ..geometry import Geometry
+from ..geometry.arrays import Point
+from ..geometry.interpolation import Node, interpolate
+from .records import Step, node, position
+
+
+def parameter_spline(steps: Sequence[Step]) -> CubicHermiteSpline:
+    """Return λ as a function of arclength."""
+    return CubicHermiteSpline(
+        [step.arclength for step in steps],
+        [step.parameter for step in steps],
+        [step.parameter_rate for step in steps],
+    )
+
+
+def between(
+    geometry: Geometry, steps: Sequence[Step], index: int, at: float
+) -> tuple[float, Point]:
+    """Return λ and the point at a position between steps `index` - 1 and `index`.
+
+    With both tangents this is the cubic Hermite interpolant. Otherwise neighbours
+    on the same branch make up the order. Across a jump it is the nearer end.
+    """
+    first, last = steps[index - 1], steps[index]
+    lam = at if last.arclength is None else float(parameter_spline([first, last])(at))
+    nodes = sorted([node(first), node(last)], key=lambda n: abs(n.time - at))
+    if not last.continuous:
+        return lam, nodes[0].point
+    least = sum(n.conditions for n in nodes)
+    if least < 4:
+        spacing = abs(position(last) - position(first)) / 10
+        behind = _neighbours(steps, index - 1, -1, spacing)
+        ahead = _neighbours(steps, index, 1, spacing)
+        nodes += sorted(behind + ahead, key=lambda n: abs(n.time - at))[:4]
+    return lam, interpolate(geometry, nodes, at, least)
+
+
+def _neighbours(
+    steps: Sequence[Step], index: int, direction: int, spacing: float
+) -> list[Node]:
+    """Walk along a branch, passing over steps so close that they add only noise."""
+    found: list[Node] = []
+    previous = position(steps[index])
+    while len(found) < 3 and 0 <= index + direction < len(steps):
+        if not steps[max(index, index + direction)].continuous:
+            break
+        index += direction
+        if abs(position(steps[index]) - previous) >= spacing:
+            found.append(node(steps[index]))
+            previous = found[-1].time
+    return found

@@ -1,0 +1,214 @@
+"""The path of a run, as a sequence of steps and as a function of λ."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConvergenceWarning
+from ..correctors.adapter import Corrector, default_optimizer
+from ..correctors.newton import RiemannianNewton
+from ..correctors.work import Counted, Work
+from ..geometry import Geometry
+from ..geometry.arrays import Point, copied
+from ..problem.homotopy import Family, family
+from ..problem.parametric import finite_number
+from .dense import between, parameter_spline
+from .records import Step, position
+
+_COLUMNS = (
+    "parameter",
+    "cost",
+    "gradient_norm",
+    "step_size",
+    "corrector_iterations",
+    "hessian_products",
+    "is_minimum",
+    "lowest_eigenvalue",
+    "arclength",
+)
+
+
+class Path(Sequence[Step]):
+    """The steps of a run, the start first. Call it for the points between them.
+
+    Paths come from solvers, as ``result.path``.
+    """
+
+    def __init__(
+        self,
+        steps: Iterable[Step],
+        geometry: Geometry,
+        problem: Family | None,
+        tolerance: float,
+    ) -> None:
+        self._steps = tuple(steps)
+        self._geometry = geometry
+        self._problem = problem
+        self._tolerance = tolerance
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._steps[index]
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The λ of each step."""
+        return np.array([step.parameter for step in self._steps])
+
+    @property
+    def points(self) -> list[Point]:
+        """The point of each step."""
+        return [step.point for step in self._steps]
+
+    def __call__(self, lam: Any, *, refine: Any = False) -> Any:
+        """Interpolate the path, to fourth order and never across a jump.
+
+        Parameters
+        ----------
+        lam : float or array_like
+            One value of λ or several, within the range that the run covered.
+        refine : bool or problem, default False
+            If true, also correct each point to the run's tolerance. A pickle leaves
+            the problem behind, so a path that came through one needs it here.
+
+        Returns
+        -------
+        point or list of points
+            Points of the manifold, in lists nested like `lam`.
+
+        Raises
+        ------
+        ValueError
+            If the path does not pass λ exactly once. See `crossings`.
+        """
+        if np.ndim(lam):
+            return [self(value, refine=refine) for value in np.asarray(lam)]
+        points = self.crossings(lam, refine=refine)
+        if len(points) > 1:
+            raise ValueError(
+                f"lam = {lam:g} is ambiguous: the path passes it {len(points)} times. "
+                "Use path.crossings(lam) for all of the points."
+            )
+        if not points:
+            raise ValueError(
+                f"lam = {lam:g} is outside the path, which covers "
+                f"[{self.parameters.min():g}, {self.parameters.max():g}]. Ask for a "
+                "value in that range, or run on a longer interval."
+            )
+        return points[0]
+
+    def crossings(self, lam: float, *, refine: Any = False) -> list[Point]:
+        """Return every point at which the path passes λ, in the path's order.
+
+        Parameters
+        ----------
+        lam : float
+            The value of λ.
+        refine : bool or problem, default False
+            As when calling the path.
+
+        Returns
+        -------
+        list of points
+            More than one only if the path goes round a fold.
+        """
+        lam, steps, points = finite_number(lam, "lam"), self._steps, []
+        for at in self._positions_of(lam):
+            index = int(np.searchsorted(self._sign * self._positions, self._sign * at))
+            step = steps[index]
+            point = step.point
+            if at != position(step):
+                point = between(self._geometry, steps, index, at)[1]
+            if not isinstance(refine, bool | np.bool_) or refine:
+                point = self._refined(refine, step, lam, point)
+            points.append(copied(point))
+        return points
+
+    def columns(self, **quantities: Callable[[Point, float], Any]) -> dict[str, Any]:
+        """Return the path as columns, ready for ``pandas.DataFrame``.
+
+        Parameters
+        ----------
+        **quantities : callable
+            Further columns, each a function of the point and λ.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            One entry per step in each column. The columns are the scalar fields of
+            `Step` that the run filled, ``events``, the indicators if there are any,
+            and `quantities`.
+        """
+        steps = self._steps
+        columns = {name: [getattr(s, name) for s in steps] for name in _COLUMNS}
+        columns = {n: c for n, c in columns.items() if any(v is not None for v in c)}
+        columns["events"] = [", ".join(e.kind for e in s.events) for s in steps]
+        if any(step.indicators for step in steps):
+            for name in ("distance", "contraction", "angle"):
+                columns[name] = [getattr(s.indicators, name, np.nan) for s in steps]
+        for name, function in quantities.items():
+            columns[name] = [function(s.point, s.parameter) for s in steps]
+        return {name: np.array(column) for name, column in columns.items()}
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        return np.array([position(step) for step in self._steps])
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self._positions[-1] >= self._positions[0] else -1.0
+
+    def _positions_of(self, lam: float) -> list[float]:
+        low, high = sorted(self._positions[[0, -1]])
+        if self._steps[0].arclength is None:
+            slack = 4 * np.spacing(max(abs(low), abs(high)))
+            return [min(max(lam, low), high)] * bool(low - slack <= lam <= high + slack)
+        found = [position(step) for step in self._steps if step.parameter == lam]
+        if len(self) > 1:
+            for root in parameter_spline(self._steps).solve(lam, extrapolate=False):
+                if low < root < high and all(abs(root - s) > 1e-7 for s in found):
+                    found.append(float(root))
+        return sorted(found)
+
+    def _refined(self, refine: Any, near: Step, lam: float, point: Point) -> Point:
+        problem = self._problem
+        if not isinstance(refine, bool | np.bool_):
+            problem = family(refine, self._steps[0].point)
+        if problem is None:
+            raise ValueError(
+                "refine=True needs the problem, which a pickled path leaves behind. "
+                "Pass refine=problem."
+            )
+        frozen = problem.at(lam)
+        on_minimum = near.arclength is None and near.is_minimum is not False
+        with np.errstate(all="ignore"):
+            scale = frozen.gradient_scale(point) or 1.0
+            corrector = Corrector(
+                default_optimizer() if on_minimum else RiemannianNewton(),
+                self._tolerance,
+                lambda: scale,
+            )
+            correction = corrector(Counted(frozen, Work()), point, 0.01)
+        if correction.failure and not (
+            correction.gradient_norm <= 10 * near.gradient_norm
+        ):
+            warnings.warn(
+                f"The point at λ = {lam:g} could not be refined: "
+                f"{correction.failure.value}. Run again with that λ among the stops.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return correction.point
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The user's functions may not pickle, and their data may be large.
+        return type(self), (self._steps, self._geometry, None, self._tolerance)
+
+    def __repr__(self) -> str:
+        first, last = self._steps[0].parameter, self._steps[-1].parameter
+        return f"<Path of {len(self)} points from λ = {first:g} to {last:g}>"

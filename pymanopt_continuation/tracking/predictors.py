@@ -1,0 +1,80 @@
+"""Predictors: functions of the path so far and the next λ that guess the point."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from ..geometry.arrays import Point
+from ..geometry.interpolation import Node, interpolate
+from ..geometry.points import as_point
+from .records import Step, node
+from .state import PathState
+
+
+def classical(state: PathState, lam: float) -> Point:
+    """Stay put. Order 1."""
+    return state.current.point
+
+
+def tangential(state: PathState, lam: float) -> Point:
+    """Retract along the tangent. Order 2."""
+    step = state.current
+    return state.manifold.retraction(
+        step.point, (lam - step.parameter) * state.tangent()
+    )
+
+
+def secant(state: PathState, lam: float) -> Point:
+    """Continue the chord through the last two points. Order 2, with no solve."""
+    nodes = [Node(n.time, n.point) for n in _spread(state.steps, lam)[:2]]
+    return interpolate(state.manifold, nodes, lam)
+
+
+def hermite(state: PathState, lam: float) -> Point:
+    """Continue the cubic through the last two points and tangents. Order 4."""
+    return interpolate(state.manifold, _spread(state.steps, lam)[:2], lam)
+
+
+def polynomial(state: PathState, lam: float) -> Point:
+    """Extrapolate the corrected points and known tangents, to the best order."""
+    return interpolate(state.manifold, _spread(state.corrected, lam), lam, least=2)
+
+
+def _spread(steps: Sequence[Step], lam: float) -> list[Node]:
+    """List the steps from the latest back, without those too close to extrapolate."""
+    nodes = [node(steps[-1])]
+    for step in reversed(steps[:-1]):
+        if abs(step.parameter - nodes[-1].time) > 0.01 * abs(lam - nodes[0].time):
+            nodes.append(node(step))
+    return nodes
+
+
+class Predictor(NamedTuple):
+    """A prediction function, and when it wants tangents; see `Trial`."""
+
+    predict: Callable[[PathState, float], Point]
+    tangents: str
+
+
+_PREDICTORS = {
+    "classical": Predictor(classical, "never"),
+    "tangential": Predictor(tangential, "always"),
+    "secant": Predictor(secant, "never"),
+    "hermite": Predictor(hermite, "always"),
+    "polynomial": Predictor(polynomial, "auto"),
+}
+
+
+def make_predictor(predictor: Any) -> Predictor:
+    """Interpret the solver's ``predictor`` argument."""
+    if isinstance(predictor, str) and predictor in _PREDICTORS:
+        return _PREDICTORS[predictor]
+    if not callable(predictor) or isinstance(predictor, type):
+        raise (ValueError if isinstance(predictor, str) else TypeError)(
+            f"predictor {predictor!r} is unknown. Pass one of "
+            f"{', '.join(map(repr, _PREDICTORS))}, or a callable (state, lam) -> point."
+        )
+
+    def predict(state: PathState, lam: float) -> Point:
+        return as_point(state.manifold, predictor(state, lam), "predictor's result")
+
+    return Predictor(predict, "never")

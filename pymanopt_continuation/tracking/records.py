@@ -1,0 +1,112 @@
+"""The immutable records of a run."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..geometry.arrays import Point, Tangent, copied
+from ..geometry.interpolation import Node
+
+
+class Indicators(NamedTuple):
+    """The paper's δ, κ and α at a trial step, and the limits set on the three."""
+
+    distance: float
+    contraction: float
+    angle: float
+    trial_step: float
+    limits: tuple[float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """Something that happened along a path.
+
+    Attributes
+    ----------
+    kind : {"jump", "fold", "branch", "user"}
+        A jump to another minimiser, a turn of the path in λ, a crossing with
+        another branch, or a zero of one of the user's event functions.
+    parameter : float
+        The λ at which it happened.
+    point
+        The point there; for a jump, the new minimiser.
+    index : int or None
+        For a user's event, the position of its function in ``events``.
+    """
+
+    kind: str
+    parameter: float
+    point: Point = field(repr=False)
+    index: int | None = None
+    # At a branch point, (dx/ds, dλ/ds) of the branch that was being followed.
+    _heading: tuple[Tangent, float] | None = field(default=None, repr=False)
+    _arclength: float | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "point", copied(self.point, writeable=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One accepted point of a path. Its arrays are read-only.
+
+    Attributes
+    ----------
+    parameter : float
+        λ.
+    point
+        The solution at λ.
+    cost, gradient_norm : float
+        Their values there.
+    step_size : float
+        The length of the step that led here, in λ or in arclength; 0 at the start.
+    corrector_iterations, hessian_products : int
+        The work since the previous step, rejected attempts included.
+    gradient_norms : tuple of float
+        The gradient norms of the accepted correction, from the prediction on.
+    tangent : tangent vector or None
+        dx/dλ, or dx/ds on an arclength path, if it was computed.
+    continuous : bool
+        False if the previous step lies on another branch.
+    is_minimum : bool or None
+        Whether the Hessian has no negative eigenvalue; None if not examined.
+    events : tuple of Event
+        The events since the previous step.
+    indicators : named tuple or None
+        From `AsymptoticSteps`: δ, κ and α as ``distance``, ``contraction`` and
+        ``angle``, the ``trial_step`` they were measured at, and their ``limits``.
+    lowest_eigenvalue, arclength, parameter_rate : float or None
+        From `ArclengthSolver`: the Hessian's lowest eigenvalue, s, and dλ/ds.
+    """
+
+    parameter: float
+    point: Point = field(repr=False)
+    cost: float
+    gradient_norm: float
+    step_size: float = field(default=0.0, repr=False)
+    corrector_iterations: int = field(default=0, repr=False)
+    hessian_products: int = field(default=0, repr=False)
+    gradient_norms: tuple[float, ...] = field(default=(), repr=False)
+    tangent: Tangent = field(default=None, repr=False)
+    continuous: bool = field(default=True, repr=False)
+    is_minimum: bool | None = field(default=None, repr=False)
+    events: tuple[Event, ...] = field(default=(), repr=False)
+    indicators: Indicators | None = field(default=None, repr=False)
+    lowest_eigenvalue: float | None = field(default=None, repr=False)
+    arclength: float | None = field(default=None, repr=False)
+    parameter_rate: float | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("point", "tangent"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, copied(value, writeable=False))
+
+
+def position(step: Step) -> float:
+    """Return the coordinate that orders the steps of a path: s, or else λ."""
+    return step.parameter if step.arclength is None else step.arclength
+
+
+def node(step: Step) -> Node:
+    """Return a step as data for interpolation."""
+    return Node(position(step), step.point, step.tangent)

@@ -1,0 +1,101 @@
+"""What stays fixed during one run: the problem, the tolerances and the budget."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._status import Status
+from ..correctors.adapter import Correction
+from ..correctors.work import Counted, Work
+from ..geometry import Geometry
+from ..geometry.arrays import Point
+from ..problem.homotopy import Family, Homotopy
+
+
+class Setting:
+    """A problem with the limits that a solver's options put on it.
+
+    `given` holds the options that the user passed. Those are absolute, as in
+    pymanopt; the defaults of the tolerance and the shortest step are relative.
+    """
+
+    def __init__(
+        self,
+        problem: Family,
+        start: tuple[float, Point],
+        stops: frozenset[float],
+        work: Work,
+        given: Mapping[str, Any],
+    ) -> None:
+        self.problem = problem
+        self.first, self.end = problem.interval
+        self.start_parameter, self.start_point = start
+        self.stops = stops
+        self.work = work
+        self.is_plain = isinstance(problem, Homotopy)
+        self.span = abs(self.end - self.first)
+        self.direction = math.copysign(1, self.end - self.first)
+        self._requested: float | None = given.get("min_gradient_norm")
+        self.min_step = max(
+            given.get("min_step_size", 1e-10 * self.span),
+            4 * math.ulp(max(abs(self.first), abs(self.end))),
+        )
+        self._latest = Counted(problem.at(self.start_parameter), work)
+        self._start = self._latest
+        self.geometry: Geometry = self._latest.manifold
+
+    def at(self, lam: float) -> Counted:
+        """Return the problem at λ, charging its evaluations to this run."""
+        if lam != self._latest.parameter:
+            self._latest = Counted(self.problem.at(lam), self.work)
+        return self._latest
+
+    @cached_property
+    def _scale(self) -> float:
+        point = self.start_point
+        return (
+            self._start.gradient_scale(point)
+            or self.problem.at(self.end).gradient_scale(point)
+            or 1.0
+        )
+
+    def scale(self) -> float:
+        """Return the size that gradients have around the start."""
+        return self._scale
+
+    @cached_property
+    def tolerance(self) -> float:
+        """The gradient norm that correctors aim at."""
+        if self._requested is None:
+            return 1e-6 * min(1.0, self.scale())
+        return self._requested
+
+    def falls_short(self, correction: Correction) -> bool:
+        """Tell whether rounding stopped a correction at a norm that will not do."""
+        if correction.failure is not Status.ROUNDING_LEVEL:
+            return False
+        if self._requested is None:
+            return correction.gradient_norm > 1e-6 * self.scale()
+        return correction.gradient_norm > self._requested
+
+    def check_start(self) -> None:
+        """Raise unless the cost and its gradient are finite at the start."""
+        problem = self.problem
+        frozen = (
+            problem.target if isinstance(problem, Homotopy) else self._start.uncounted
+        )
+        where = "" if self.is_plain else f" at λ = {self.start_parameter:g}"
+        if not np.isfinite(cost := frozen.cost(self.start_point)):
+            raise ValueError(
+                f"initial_point: the cost is not finite there{where} (it is {cost}). "
+                "Start where the cost is defined, and check its data for NaN."
+            )
+        if not np.isfinite(frozen.gradient_norm(self.start_point)):
+            raise ValueError(
+                f"initial_point: the gradient is NaN or infinite there{where}. Start "
+                "elsewhere, or avoid what has no derivative at that point, such as "
+                "norm(x) at zero or eigh at repeated eigenvalues."
+            )

@@ -1,0 +1,169 @@
+"""The continuation solver."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from .._pymanopt import options
+from ..correctors.adapter import default_optimizer
+from .adaptive import AdaptiveSteps
+from .asymptotic import LINEAR_TOLERANCE, AsymptoticSteps
+from .base import PathSolver
+from .control import Controller, FixedSteps, positive_count
+from .loop import Follower
+from .parallel import map_runs
+from .predictors import make_predictor
+from .result import ContinuationResult
+from .setting import Setting
+from .state import PathState
+
+
+class ContinuationSolver(PathSolver):
+    """Follow the minimiser of f(x, λ) as λ moves: predict, then correct.
+
+    Parameters
+    ----------
+    predictor : str or callable, default "polynomial"
+        ``"classical"`` (order 1), ``"tangential"`` (order 2), ``"secant"`` (order
+        2, no linear solve), ``"hermite"`` (order 4), ``"polynomial"`` (chooses its
+        order, and solves for a tangent only after a poor prediction), or a callable
+        ``(state, lam) -> point``.
+    corrector : pymanopt.optimizers.optimizer.Optimizer, optional
+        ``TrustRegions`` by default. The solver's tolerance and remaining time govern
+        a copy of it. With `RiemannianNewton`, a path that starts on a saddle follows
+        that saddle.
+    steps : int or controller, optional
+        A number of equal steps, `AsymptoticSteps`, an object with their ``propose``
+        and ``review`` methods, or by default `AdaptiveSteps`.
+    escape_saddles : bool, default True
+        Examine the curvature along the way and at the end, and descend from a point
+        that is critical but no minimum.
+    keep_every : int, default 1
+        Store only every so-many steps in the path. The ends, stops, events and both
+        sides of a jump are always stored.
+    warn : bool, default True
+        Whether a failed run emits a `ConvergenceWarning`.
+    **optimizer_options
+        The options of pymanopt's ``Optimizer``, for the run as a whole.
+        ``max_iterations`` (default 100,000) counts accepted steps, and
+        ``max_cost_evaluations`` is unlimited by default. ``min_step_size`` is in λ,
+        and by default 1e-10 of the interval. A ``min_gradient_norm`` that is given
+        is absolute; the default of 1e-6 shrinks with a cost whose gradients are
+        small, and yields to rounding on one whose gradients are large.
+        ``verbosity`` 1 prints a summary and shows a bar on long runs, 2 (the
+        default) adds a row per step, and 3 the corrector's output.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pymanopt.manifolds import Sphere
+    >>> from pymanopt_continuation import ParametricProblem
+    >>> problem = ParametricProblem(Sphere(2), lambda x, lam: -lam * x[0] - x[1])
+    >>> result = ContinuationSolver(verbosity=0).run(problem, initial_point=[0, 1])
+    >>> result.point.round(4)
+    array([0.7071, 0.7071])
+    """
+
+    def __init__(
+        self,
+        *,
+        predictor: Any = "polynomial",
+        corrector: Optimizer | None = None,
+        steps: Any = None,
+        escape_saddles: bool = True,
+        keep_every: int = 1,
+        warn: bool = True,
+        **optimizer_options: Any,
+    ) -> None:
+        super().__init__(keep_every, warn, optimizer_options, max_iterations=100_000)
+        make_predictor(predictor)
+        if corrector is None:
+            corrector = default_optimizer()
+        if not isinstance(corrector, Optimizer) or isinstance(corrector, PathSolver):
+            raise TypeError(
+                f"corrector must be an instance of a pymanopt optimizer for one λ, not "
+                f"{corrector!r}. Pass, for example, pymanopt.optimizers.TrustRegions()."
+            )
+        self._predictor, self._corrector = predictor, corrector
+        self._controller = _controller(steps)
+        self._escape_saddles = escape_saddles
+
+    def _parameters(self) -> dict[str, Any]:
+        return {
+            "predictor": str(self._predictor),
+            "corrector": str(self._corrector),
+            "steps": str(self._controller or "default"),
+        }
+
+    def _tracker(self, setting: Setting, resume: ContinuationResult | None) -> Follower:
+        if resume is not None:
+            first = resume.path[0]
+            backwards = setting.direction * (resume.parameter - first.parameter) < 0
+            if backwards or first.arclength is not None:
+                raise ValueError(
+                    "resume comes from a run in the other direction, or from another "
+                    "kind of solver. Start a new run with initial_point=result.point "
+                    "and initial_parameter=result.parameter."
+                )
+        controller = self._controller or AdaptiveSteps(
+            detect_jumps=not setting.is_plain
+        )
+        predictor = make_predictor(self._predictor)
+        tolerance, accuracy = setting.tolerance, 1e-3
+        if isinstance(controller, AsymptoticSteps):
+            predictor, accuracy = (
+                predictor._replace(tangents="always"),
+                LINEAR_TOLERANCE,
+            )
+        elif isinstance(controller, AdaptiveSteps) and controller.path_tolerance:
+            length = setting.geometry.length_scale(setting.start_point)
+            accuracy = min(accuracy, controller.path_tolerance / length)
+            tolerance = min(tolerance, 1e-3 * accuracy * setting.scale())
+            if predictor.tangents == "auto":
+                predictor = predictor._replace(tangents="always")
+        state = PathState(setting, tolerance, accuracy, self._escape_saddles)
+        verbosity = 2 if options(self).verbosity >= 3 else 0
+        return Follower(state, predictor, controller, self._corrector, verbosity)
+
+
+def _controller(steps: Any) -> Controller | None:
+    if steps is None or (isinstance(steps, Controller) and not isinstance(steps, type)):
+        return steps
+    try:
+        return FixedSteps(positive_count(steps, "steps"))
+    except TypeError:
+        raise TypeError(
+            f"steps must be a number of steps or a controller, not {steps!r}. Pass an "
+            "int, AdaptiveSteps() or AsymptoticSteps(); values of λ go in run's stops."
+        ) from None
+
+
+def run_many(
+    problems: Iterable[Any],
+    *,
+    solver: Optimizer | None = None,
+    executor: Executor | None = None,
+    **run_options: Any,
+) -> list[Any]:
+    """Follow many independent paths.
+
+    Parameters
+    ----------
+    problems : iterable of ParametricProblem or pymanopt.Problem
+        For processes or a cluster, the executor must be able to pickle them.
+    solver : pymanopt.optimizers.optimizer.Optimizer, optional
+        By default ``ContinuationSolver(verbosity=0)``.
+    executor : concurrent.futures.Executor, optional
+        Where to run; it is left open. By default one after the other, here.
+    **run_options
+        Passed to every ``solver.run``.
+
+    Returns
+    -------
+    list
+        In the order of `problems`: each run's result, or the exception it raised.
+    """
+    solver = solver or ContinuationSolver(verbosity=0)
+    return map_runs(solver, problems, executor, run_options)

@@ -1,0 +1,77 @@
+"""What the driver needs of an algorithm that walks along a path."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._status import Halt, Status
+from ..correctors.adapter import Correction
+from ..correctors.work import Counted
+from ..geometry.arrays import Point
+from .records import Step
+from .setting import Setting
+
+
+class Tracker(ABC):
+    """One run of an algorithm. It ends early by raising `Halt`."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+        self.last_attempt: Point = None
+        work = setting.work
+        self._charged = (work.corrector_iterations, work.hessian_products)
+
+    @abstractmethod
+    def steps(self) -> Iterator[Step]:
+        """Yield the start, and then each accepted step."""
+
+    @abstractmethod
+    def settle(self, steps: Sequence[Step], at: float) -> Step:
+        """Return an accurate step at a position within the last of `steps`."""
+
+    def is_last(self, step: Step) -> bool:
+        """Tell whether the path ends at a step that was just yielded."""
+        return step.parameter == self.setting.end
+
+    def charged(self, step: Step) -> Step:
+        """Put all work since the last call on `step`."""
+        work, (iterations, products) = self.setting.work, self._charged
+        self._charged = (work.corrector_iterations, work.hessian_products)
+        return replace(
+            step,
+            corrector_iterations=work.corrector_iterations - iterations,
+            hessian_products=work.hessian_products - products,
+        )
+
+    def check_accuracy(self, correction: Correction) -> None:
+        """Halt if rounding kept a correction from the tolerance."""
+        if self.setting.falls_short(correction):
+            detail = f"the gradient norm stalls at {correction.gradient_norm:.1e}"
+            raise Halt(Status.ROUNDING_LEVEL, detail)
+
+    def failure(self, correction: Correction, lam: float, shortened: bool) -> Halt:
+        """Describe giving up on a correction, perhaps after shortening the step."""
+        self.last_attempt = correction.point
+        status, detail = correction.failure, f"at λ = {lam:.10g}"
+        if status in (Status.NOT_FINITE, Status.UNBOUNDED):
+            return Halt(status, detail)
+        if status is not Status.CORRECTOR_FAILED:
+            return Halt(Status.STEP_TOO_SMALL, f"the step was rejected {detail}")
+        detail = f"gradient norm {correction.gradient_norm:.1e} {detail}"
+        if shortened:
+            return Halt(Status.STEP_TOO_SMALL, f"{status.value}: {detail}")
+        return Halt(status, detail)
+
+
+def corrected_step(problem: Counted, correction: Correction, **fields: Any) -> Step:
+    """Record the end of a correction."""
+    return Step(
+        problem.parameter,
+        correction.point,
+        correction.cost,
+        correction.gradient_norm,
+        corrector_iterations=correction.iterations,
+        gradient_norms=correction.gradient_norms,
+        **fields,
+    )
