@@ -27,7 +27,7 @@ class RiemannianBFGS(IterativeOptimizer):
     memory : int, default 10
         The number of pairs stored.
     **optimizer_options
-        The options of pymanopt's ``Optimizer``.
+        The options of pymanopt's ``Optimizer``; ``min_step_size`` is 0 by default.
     """
 
     def __init__(self, *, memory: int = 10, **optimizer_options: Any) -> None:

@@ -39,6 +39,10 @@ def add_to_log(log: dict, **entries: Any) -> None:
 class IterativeOptimizer(Optimizer):
     """An optimizer that keeps no state between runs, so threads can share it."""
 
+    def __init__(self, **optimizer_options: Any) -> None:
+        # Near a solution the steps are as short as the gradient is small.
+        super().__init__(**{"min_step_size": 0.0} | optimizer_options)
+
     @abstractmethod
     def _moves(
         self, problem: FrozenProblem, point: Point
@@ -69,6 +73,7 @@ class IterativeOptimizer(Optimizer):
         counted = Counted(problem, work)
         log = new_log(self, settings)
         point, length, iteration = initial_point, math.inf, 0
+        idle, least = 0, math.inf
         if settings.verbosity >= 1:
             print("Optimizing...")
         with np.errstate(all="ignore"):
@@ -81,6 +86,10 @@ class IterativeOptimizer(Optimizer):
                 if settings.verbosity >= 2:
                     print(f"{iteration:6d}   f: {cost:+.10e}   |grad|: {norm:.4e}")
                 if reason := _reason(settings, work, iteration, norm, length):
+                    break
+                idle, least = (0, norm) if norm < least else (idle + 1, least)
+                if idle >= 20 and norm <= 4 * problem.gradient_change(point, 1e-13):
+                    reason = Status.ROUNDING_LEVEL.value
                     break
                 try:
                     moved, length = next(moves)

@@ -24,7 +24,7 @@ class RiemannianNewton(IterativeOptimizer):
         The relative residual to which the Newton equation is solved. A solve also
         ends once its residual is far below ``min_gradient_norm``.
     **optimizer_options
-        The options of pymanopt's ``Optimizer``.
+        The options of pymanopt's ``Optimizer``; ``min_step_size`` is 0 by default.
     """
 
     def __init__(

@@ -1,9 +1,8 @@
 """Repairs of the manifolds that carry the metric of their ambient space."""
 
 import numpy as np
-import scipy.linalg
 
-from .arrays import adjoint
+from .arrays import EPS, adjoint
 from .base import Geometry
 
 Array = np.ndarray
@@ -81,7 +80,10 @@ class Quotient(Embedded):
 
     def ambient_offset(self, base: Array, other: Array) -> Array:
         """Subtract from the representative of `other` that is nearest to `base`."""
-        u, _, vh = np.linalg.svd(adjoint(other) @ base)
+        overlap = adjoint(other) @ base
+        if not np.isfinite(overlap).all():
+            return np.full_like(base, np.nan)
+        u, _, vh = np.linalg.svd(overlap)
         return other @ (u @ vh) - base
 
 
@@ -93,14 +95,28 @@ class Subspaces(Quotient):
         return vector - point @ (adjoint(point) @ vector)
 
 
-class Correlations(Quotient):
+class Gramians(Quotient):
+    """``PSDFixedRank`` and ``PSDFixedRankComplex``."""
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Remove the vertical part, also where the factor has all but lost rank."""
+        values, basis = np.linalg.eigh(adjoint(point) @ point)
+        overlap = adjoint(point @ basis) @ (vector @ basis)
+        sums = np.maximum(values[:, None] + values, EPS * values[-1])
+        rotation = basis @ ((overlap - adjoint(overlap)) / sums) @ adjoint(basis)
+        return vector - point @ rotation
+
+    def cleaned(self, point: Array) -> Array:
+        """Refuse a factor of lower rank."""
+        if np.linalg.matrix_rank(point) < min(point.shape):
+            return np.full_like(point, np.nan)
+        return super().cleaned(point)
+
+
+class Correlations(Gramians):
     """``Elliptope``."""
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Remove the normal part of each row, and then the vertical part."""
-        vector = vector - point * np.sum(point * vector, axis=1, keepdims=True)
-        overlap = point.T @ vector
-        rotation = scipy.linalg.solve_continuous_lyapunov(
-            point.T @ point, overlap - overlap.T
-        )
-        return vector - point @ rotation
+        normal = point * np.sum(point * vector, axis=1, keepdims=True)
+        return super().projection(point, vector - normal)

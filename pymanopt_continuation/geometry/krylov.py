@@ -67,13 +67,15 @@ class LinearSystem:
                 break
         return solution
 
-    def negative_direction(self, rng: np.random.Generator, floor: float) -> Tangent:
+    def negative_direction(
+        self, rng: np.random.Generator, floor: float, risk: float
+    ) -> Tangent:
         """Find a unit vector of curvature below ``-floor``, or return None.
 
         Conjugate gradients never shrink the part of the residual that lies in a
         negative eigenspace while they see positive curvature only. So once a random
-        residual has fallen well below its expected share of any one direction,
-        there is no such space, with a probability of about 99%.
+        residual has fallen to `risk` times its expected share of one direction,
+        such a space has been missed with a probability below `risk`.
         """
         dim = int(self.geometry.dim)
         residual = self.geometry.seeded_tangent(self.point, rng)
@@ -92,7 +94,7 @@ class LinearSystem:
             if not curvature > 1e-13 * largest:
                 break
             residual = self.tangent(residual - weight / squared / curvature * product)
-            if self.inner(residual, residual) < 1e-4 / dim:
+            if self.inner(residual, residual) < risk**2 / dim:
                 break
             image = self.precondition(residual)
             previous, weight = weight, self.inner(residual, image)

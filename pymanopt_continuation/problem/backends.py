@@ -86,7 +86,11 @@ _AUTOGRAD_LOCK = threading.RLock()
 
 
 def _pullback(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Any]:
-    return autograd.make_vjp(lambda x: _tied(function(x), x))(argument)
+    def tied(x: Any) -> Any:
+        value = function(x)
+        return _tied(float(value) if isinstance(value, int | np.integer) else value, x)
+
+    return autograd.make_vjp(tied)(argument)
 
 
 def _slope(function: Callable[[Any], Any], argument: Any) -> Any:

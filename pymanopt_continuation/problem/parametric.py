@@ -2,9 +2,11 @@
 
 import inspect
 import math
+import pkgutil
+import sys
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymanopt
@@ -166,7 +168,9 @@ class ParametricProblem:
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled functions do not pickle, and are cheap to ask for again.
-        return {k: v for k, v in vars(self).items() if k != "_derivatives"}
+        state = {k: v for k, v in vars(self).items() if k != "_derivatives"}
+        given = {name: _picklable(f) for name, f in self._given.items()}
+        return state | {"_cost": _picklable(self._cost), "_given": given}
 
     def __repr__(self) -> str:
         return f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
@@ -230,6 +234,26 @@ def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None
                 f"Define it as {name}({', '.join(arguments)}, lam). A problem with no "
                 "parameter can be passed to the solver as a plain pymanopt.Problem."
             )
+
+
+class _Reference(NamedTuple):
+    name: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self.name,)
+
+
+def _picklable(function: Function) -> Any:
+    """Refer by name to a decorated function of a module, as pickle does to others.
+
+    Pickle itself refuses, since the name now belongs to the decorator's wrapper.
+    """
+    inner, decorator = undecorated(function)
+    module = sys.modules.get(getattr(inner, "__module__", ""))
+    name = getattr(inner, "__name__", "")
+    if decorator and hasattr(module, "__file__") and vars(module).get(name) is function:
+        return _Reference(f"{inner.__module__}:{name}")
+    return function
 
 
 def _taking_arrays(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 from .._status import Status
 from .adaptive import AdaptiveSteps
+from .arclength import ArclengthSolver
 from .asymptotic import AsymptoticSteps
 from .path import Path
 from .records import Event, Step
@@ -10,6 +11,7 @@ from .solver import ContinuationSolver, run_many
 
 __all__ = [
     "AdaptiveSteps",
+    "ArclengthSolver",
     "AsymptoticSteps",
     "ContinuationResult",
     "ContinuationSolver",

@@ -126,11 +126,11 @@ def _bending(state: PathState, trial: Trial) -> float:
         error = off_chord(0.35)
         if error <= 1 and trial.tangent is not None:
             error = max(error, apart(back(1), start.point, 0.35) ** 2)
-        return error
-    error = apart(ahead(1), trial.point, 0.5) ** 2
-    if error <= 1 and trial.tangent is not None:
-        error = max(error, apart(ahead(0.5), back(0.5), 0.05))
-    if error > 1 and len(state.steps) > 1:  # An inexact Hessian spoils the tangents.
+    else:
+        error = apart(ahead(1), trial.point, 0.5) ** 2
+        if error <= 1 and trial.tangent is not None:
+            error = max(error, apart(ahead(0.5), back(0.5), 0.05))
+    if error > 0.2 and len(state.steps) > 1:  # An inexact Hessian spoils the tangents.
         error = min(error, off_chord(0.1))
     return error
 

@@ -18,7 +18,7 @@ from .control import Controller, FixedSteps
 from .dense import between
 from .predictors import Predictor
 from .records import Event, Step
-from .stability import way_down
+from .stability import RISK, way_down
 from .state import PathState, Trial
 from .tracker import Tracker, corrected_step
 
@@ -70,7 +70,7 @@ class Follower(Tracker):
                     continue
                 waiting.append(self._accept(trial))
                 if not self.setting.is_plain or trial.parameter == self.setting.end:
-                    self.check_accuracy(trial.correction)
+                    self.check_accuracy(waiting[-1])
                 if trial.left_saddle:
                     wary_until = -math.inf
                 if due:
@@ -102,10 +102,10 @@ class Follower(Tracker):
         self.setting.work.check_time()
         here = self._progress(self.state.current.parameter)
         ahead = self.landings[bisect.bisect_right(self.landings, here)]
+        if not size >= min(self.setting.min_step, (self.landings[-1] - here) / 2):
+            raise Halt(Status.STEP_TOO_SMALL)
         if here + size * (1 + 1e-9) >= ahead:
             return self._progress(ahead)
-        if not size >= self.setting.min_step:
-            raise Halt(Status.STEP_TOO_SMALL)
         return self._progress(here + size)
 
     def _progress(self, lam: float) -> float:
@@ -120,18 +120,22 @@ class Follower(Tracker):
             tangents = self.predictor.tangents
             return Trial(state, problem, correction, tangents, left_saddle, minimum)
 
-        correction = self.correct(problem, prediction)
+        # At the finest steps only a descent from the last point tells if it jumped.
+        finest = abs(lam - state.current.parameter) <= state.resolution
+        correction = self.correct(
+            problem, state.current.point if finest else prediction
+        )
         if correction.failure is Status.NOT_FINITE and not correction.iterations:
             correction = self.correct(problem, state.current.point)
         result = trial(correction)
-        finest = result.step_size <= state.resolution and not self.on_saddle
-        if finest and (not result.converged or result.jumped):
+        if finest and not self.on_saddle and (not result.converged or result.jumped):
             # A small trust region leads to the next basin, and not one beyond it.
             descent = trial(self.descend(problem, state.current.point, 0.01))
             if descent.converged and (descent.jumped or result.converged):
                 result = descent
         if wary and result.converged:
-            lower = self._minimum_below(problem, result.correction)
+            # One miss among the many looks near a saddle would misplace the jump.
+            lower = self._minimum_below(problem, result.correction, RISK**2)
             if lower is not result.correction:
                 result = trial(lower, left_saddle=True)
             result.is_minimum = True
@@ -153,10 +157,12 @@ class Follower(Tracker):
         trial.is_minimum = lower is None
         return lower
 
-    def _minimum_below(self, problem: Counted, correction: Correction) -> Correction:
+    def _minimum_below(
+        self, problem: Counted, correction: Correction, risk: float = RISK
+    ) -> Correction:
         """Descend from saddle to saddle; a minimum comes back as it is."""
         for _ in range(50):
-            lower = way_down(self.state, problem, correction.point)
+            lower = way_down(self.state, problem, correction.point, risk)
             if lower is None:
                 return correction
             correction = self.descend(problem, lower, 0.01)
@@ -192,7 +198,7 @@ class Follower(Tracker):
         step = corrected_step(problem, correction, tangent=tangent, is_minimum=minimum)
         state.push(self.charged(step), True)
         yield state.current
-        self.check_accuracy(correction)
+        self.check_accuracy(step)
 
     def _accept(self, trial: Trial) -> Step:
         state, lam = self.state, trial.parameter

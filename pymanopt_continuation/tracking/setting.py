@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._status import Status
-from ..correctors.adapter import Correction
 from ..correctors.work import Counted, Work
 from ..geometry import Geometry
 from ..geometry.arrays import Point
@@ -73,13 +71,11 @@ class Setting:
             return 1e-6 * min(1.0, self.scale())
         return self._requested
 
-    def falls_short(self, correction: Correction) -> bool:
-        """Tell whether rounding stopped a correction at a norm that will not do."""
-        if correction.failure is not Status.ROUNDING_LEVEL:
-            return False
+    def is_too_large(self, gradient_norm: float) -> bool:
+        """Tell whether a gradient norm will not do, even if rounding allows no less."""
         if self._requested is None:
-            return correction.gradient_norm > 1e-6 * self.scale()
-        return correction.gradient_norm > self._requested
+            return gradient_norm > 1e-6 * self.scale()
+        return gradient_norm > self._requested
 
     def check_start(self) -> None:
         """Raise unless the cost and its gradient are finite at the start."""

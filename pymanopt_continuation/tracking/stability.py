@@ -10,8 +10,13 @@ from ..geometry.arrays import EPS, Point, Tangent
 if TYPE_CHECKING:
     from .state import PathState
 
+# The chance that one look misses a direction of negative curvature is below this.
+RISK = 1e-3
 
-def negative_curvature(state: "PathState", problem: Counted, point: Point) -> Tangent:
+
+def negative_curvature(
+    state: "PathState", problem: Counted, point: Point, risk: float = RISK
+) -> Tangent:
     """Return a direction of clearly negative curvature, or None.
 
     A symmetry of the cost leaves eigenvalues as large as the gradient that is left,
@@ -19,19 +24,21 @@ def negative_curvature(state: "PathState", problem: Counted, point: Point) -> Ta
     """
     length = state.manifold.length_scale(point)
     norm = problem.gradient_norm(point)
-    floor = (10 * norm + 1e-9 * state.setting.scale()) / length
+    floor = (10 * norm + 1e-12 * state.setting.scale()) / length
     # The same λ gives the same answer, and a miss does not repeat at the next one.
     rng = np.random.default_rng(abs(hash(problem.parameter)))
-    return problem.hessian_system(point).negative_direction(rng, floor)
+    return problem.hessian_system(point).negative_direction(rng, floor, risk)
 
 
-def way_down(state: "PathState", problem: Counted, point: Point) -> Point:
+def way_down(
+    state: "PathState", problem: Counted, point: Point, risk: float = RISK
+) -> Point:
     """Return a lower point beside a saddle, or None at a minimum.
 
     Lower means by more than a slope within the tolerance accounts for, so a point
     counts as a minimum exactly as far as it counts as critical.
     """
-    direction = negative_curvature(state, problem, point)
+    direction = negative_curvature(state, problem, point, risk)
     if direction is None:
         return None
     geometry, cost = state.manifold, problem.cost(point)

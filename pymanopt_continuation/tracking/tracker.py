@@ -44,10 +44,10 @@ class Tracker(ABC):
             hessian_products=work.hessian_products - products,
         )
 
-    def check_accuracy(self, correction: Correction) -> None:
-        """Halt if rounding kept a correction from the tolerance."""
-        if self.setting.falls_short(correction):
-            detail = f"the gradient norm stalls at {correction.gradient_norm:.1e}"
+    def check_accuracy(self, step: Step) -> None:
+        """Halt if rounding kept a step from the tolerance."""
+        if self.setting.is_too_large(step.gradient_norm):
+            detail = f"the gradient norm stalls at {step.gradient_norm:.1e}"
             raise Halt(Status.ROUNDING_LEVEL, detail)
 
     def failure(self, correction: Correction, lam: float, shortened: bool) -> Halt:

@@ -1,0 +1,5 @@
+"""Pseudo-arclength continuation: round folds, and through branch points."""
+
+from .solver import ArclengthSolver
+
+__all__ = ["ArclengthSolver"]

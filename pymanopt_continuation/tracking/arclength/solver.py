@@ -1,0 +1,119 @@
+"""The pseudo-arclength solver."""
+
+from typing import Any
+
+from ..base import PathSolver
+from ..control import positive
+from ..records import Event
+from ..result import ContinuationResult
+from ..setting import Setting
+from .walker import Walker
+
+
+class ArclengthSolver(PathSolver):
+    """Follow a curve of critical points by its arclength, round its folds.
+
+    Each step records the Hessian's lowest eigenvalue and whether the point is a
+    minimum, and ``"fold"`` and ``"branch"`` events are located to 1e-8 in λ. The run
+    ends on leaving the interval, at either end, on closing a loop, or with its
+    budget. All linear algebra is matrix-free and uses the problem's preconditioner.
+
+    A start near a critical point of any kind is corrected to it, and any other start
+    descends to a minimum. The path sets out towards the interval's last end, and
+    lands on a stop each time it passes one.
+
+    Parameters
+    ----------
+    max_step : float, default 0.2
+        The longest step: the point moves by at most this share of its size, and λ
+        by half this share of the interval. Two events within one step can cancel,
+        so lower it to resolve close ones.
+    keep_every, warn
+        As for `ContinuationSolver`.
+    **optimizer_options
+        As for `ContinuationSolver`, but ``max_iterations`` is 1000 by default.
+
+    Examples
+    --------
+    >>> from pymanopt.manifolds import Euclidean
+    >>> from pymanopt_continuation import ParametricProblem
+    >>> problem = ParametricProblem(
+    ...     Euclidean(1), lambda x, lam: x**4 / 4 - 3 * x**2 / 2 - lam * x, interval=(-3, 3)
+    ... )
+    >>> result = ArclengthSolver(verbosity=0).run(problem, initial_point=[-2.1])
+    >>> [(event.kind, round(event.parameter, 8)) for event in result.events]
+    [('fold', 2.0), ('fold', -2.0)]
+    """
+
+    def __init__(
+        self,
+        *,
+        max_step: float = 0.2,
+        keep_every: int = 1,
+        warn: bool = True,
+        **optimizer_options: Any,
+    ) -> None:
+        super().__init__(keep_every, warn, optimizer_options, max_iterations=1000)
+        self._max_step = min(positive(max_step, "max_step"), 1.0)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"max_step": self._max_step}
+
+    def _tracker(self, setting: Setting, resume: ContinuationResult | None) -> Walker:
+        if setting.is_plain:
+            raise TypeError(
+                "problem has no parameter for ArclengthSolver to vary. Pass a "
+                "ParametricProblem, or use ContinuationSolver."
+            )
+        if resume is not None and resume.path[-1].arclength is None:
+            raise ValueError(
+                "resume holds no arclength path. Start a new run with "
+                "initial_point=result.point and initial_parameter=result.parameter."
+            )
+        return Walker(setting, self._max_step, () if resume is None else resume.path)
+
+    def switch_branch(
+        self,
+        problem: Any,
+        event: Event,
+        *,
+        side: int = 1,
+        stops: Any = (),
+        callback: Any = None,
+        events: Any = (),
+    ) -> ContinuationResult:
+        """Follow the other branch through a simple branch point.
+
+        Parameters
+        ----------
+        problem : ParametricProblem
+            The problem that gave the event.
+        event : Event
+            A ``"branch"`` event from this solver.
+        side : {1, -1}, default 1
+            Which half of the new branch to take.
+        stops, callback, events
+            As for `run`.
+
+        Returns
+        -------
+        ContinuationResult
+            Its path starts at the branch point, which is its first event.
+        """
+        if not isinstance(event, Event) or event.kind != "branch":
+            raise ValueError(
+                f"event must be a branch point, not {event!r}. Pass one of "
+                "result.events whose kind is 'branch'."
+            )
+        if side not in (1, -1):
+            raise ValueError(f"side must be 1 or -1, not {side!r}. Pass one of them.")
+        return self._driver(
+            problem,
+            event.point,
+            event.parameter,
+            stops,
+            callback,
+            events,
+            None,
+            lambda setting: Walker(setting, self._max_step, fork=event, side=side),
+        ).result()
