@@ -1,3 +1,7 @@
 """Low-rank matrix completion."""
 
-__all__: list[str] = []
+from .complete import complete_matrix
+from .homotopy import completion_homotopy
+from .result import Completion
+
+__all__ = ["Completion", "complete_matrix", "completion_homotopy"]

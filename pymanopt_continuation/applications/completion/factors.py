@@ -1,0 +1,146 @@
+"""Low-rank matrices with offsets, as one array of stacked factors.
+
+An m×n matrix L Rᵀ + a 1ᵀ + 1 bᵀ is stored as ``[[L, a], [R, b]]``; without offsets
+the last column is absent. The factors are *balanced* if LᵀL = RᵀR = diag(σ), with
+the singular values σ of L Rᵀ in decreasing order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from .entries import Array
+
+
+class Factors(NamedTuple):
+    """Stacked factors, with the number of rows of L and of its columns."""
+
+    array: Array
+    height: int
+    rank: int
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether a column of offsets follows the factors."""
+        return self.array.shape[1] > self.rank
+
+    @property
+    def sizes(self) -> Array:
+        """Half the squared length of each column: σ, if the factors are balanced."""
+        columns = self.array[:, : self.rank]
+        return np.einsum("ij,ij->j", columns, columns) / 2
+
+    def basis(self) -> Array:
+        """Return ``[[L, 1], [R, 1]]``, which a change of the array multiplies."""
+        basis = self.array.copy()
+        basis[:, self.rank :] = 1
+        return basis
+
+    def pair(self) -> tuple[Array, Array]:
+        """Return two matrices whose product ``left @ right.T`` is the whole matrix."""
+        m, k = self.height, self.rank
+        left, right = self.array[:m], self.array[m:]
+        if not self.has_offsets:
+            return left, right
+        return np.insert(left, k + 1, 1, axis=1), np.insert(right, k, 1, axis=1)
+
+    def truncated(self, rank: int) -> "Factors":
+        """Keep the offsets and the first `rank` components at most."""
+        if rank >= self.rank:
+            return self
+        array = np.delete(self.array, slice(rank, self.rank), axis=1)
+        return Factors(array, self.height, rank)
+
+    def extended(self, columns: Array) -> "Factors":
+        """Append components."""
+        k = self.rank
+        array = np.hstack([self.array[:, :k], columns, self.array[:, k:]])
+        return Factors(array, self.height, k + columns.shape[1])
+
+    def folded(self, mean: float) -> "Factors":
+        """Turn the offsets and a constant into up to two more components."""
+        left, right = self.pair()
+        left[:, self.rank] += mean
+        u, s, v = product_svd(left, right)
+        return Factors(np.vstack([u, v]) * np.sqrt(s), self.height, len(s))
+
+    def centred(self) -> "Factors":
+        """Move the means of L, R and a into the offsets, if there are any."""
+        if not self.has_offsets:
+            return self
+        m, k, array = self.height, self.rank, self.array.copy()
+        for side, other in [(array[m:], array[:m]), (array[:m], array[m:])]:
+            means = side.mean(axis=0)
+            side -= means
+            other[:, k] += other[:, :k] @ means[:k] + means[k]
+        return Factors(array, m, k)
+
+    def balanced(self) -> "Factors":
+        """Return the same matrix with balanced factors."""
+        m, k = self.height, self.rank
+        left, right, array = self.array[:m, :k], self.array[m:, :k], self.array.copy()
+        try:
+            a, b = (np.linalg.cholesky(x.T @ x).T for x in (left, right))
+            u, s, vt = np.linalg.svd(a @ b.T)
+            array[:m, :k] = left @ np.linalg.solve(a, u * np.sqrt(s))
+            array[m:, :k] = right @ np.linalg.solve(b, vt.T * np.sqrt(s))
+        except np.linalg.LinAlgError:
+            u, s, v = product_svd(left, right)
+            array[:, :k] = np.vstack([u, v]) * np.sqrt(s)
+        return Factors(array, m, k)
+
+
+def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Return ``(u, s, v)`` of ``left @ right.T``, of any rank, without forming it."""
+    (q, a), (p, b) = np.linalg.qr(left), np.linalg.qr(right)
+    u, s, vt = np.linalg.svd(a @ b.T, full_matrices=False)
+    return q @ u, s, p @ vt.T
+
+
+class FactorSpace(Manifold):
+    """Stacked factors, in a metric that measures the change of their product.
+
+    A step in a column counts in proportion to the column's size, as it does among
+    matrices of fixed rank. The `floor` added to each size keeps the metric positive
+    at a zero column, so a component can appear or vanish along a smooth path.
+    """
+
+    def __init__(self, like: Factors, floor: Array) -> None:
+        super().__init__("Space of stacked factors", like.array.size)
+        self._shape, self._rank, self._floor = like.array.shape, like.rank, floor
+
+    def weights(self, point: Array) -> Array:
+        """Return the weight of each column in the metric."""
+        weights = self._floor.copy()
+        weights[: self._rank] += Factors(point, 0, self._rank).sizes
+        return weights
+
+    def inner_product(self, point: Array, a: Array, b: Array) -> float:
+        """Return the weighted sum of the columns' inner products."""
+        return np.einsum("ij,ij->j", a, b) @ self.weights(point)
+
+    def norm(self, point: Array, tangent_vector: Array) -> float:
+        """Return the length of a step."""
+        return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Return the vector: every array is tangent."""
+        return vector
+
+    def retraction(self, point: Array, tangent_vector: Array) -> Array:
+        """Add."""
+        return point + tangent_vector
+
+    def random_point(self) -> Array:
+        """Draw uniform entries."""
+        return np.random.default_rng().random(self._shape)
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        """Draw a step of unit length."""
+        vector = self.random_point() - 0.5
+        return vector / self.norm(point, vector)
+
+    def zero_vector(self, point: Array) -> Array:
+        """Return zeros."""
+        return np.zeros(self._shape)

@@ -1,0 +1,124 @@
+"""From observed entries and settings to a fitted model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .entries import Array, Entries
+from .factors import Factors
+from .objective import Observations, Penalty
+from .path import SPARE_RANK, Effort, ShrinkagePath, Stage
+from .selection import ValidationCurve, Validator, split
+
+# A stage is corrected well enough to start the next.
+_PASSING = Effort(0.1, 15)
+_SELECTED, _FINAL = Effort(0.1, 100), Effort(1e-4, 100)
+# A component has settled when the shrinkage is this share of its sampled size.
+_SETTLED = 0.02
+
+
+@dataclass(frozen=True)
+class Model:
+    """A fit: the matrix is ``scale * (mean + factors)``, on entries of unit size."""
+
+    factors: Factors
+    penalty: Penalty
+    converged: bool
+    mean: float = 0.0
+    scale: float = 1.0
+    curve: ValidationCurve | None = None
+
+
+def fit(
+    entries: Entries,
+    rank: int | None,
+    shrinkage: float | None,
+    offsets: bool | None,
+    rng: np.random.Generator,
+) -> Model:
+    """Fit a matrix with no empty row or column; None stands for a setting to choose."""
+    m, n = entries.shape
+    if _is_wide(entries):
+        model = fit(entries.transposed(), rank, shrinkage, offsets, rng)
+        array = np.roll(model.factors.array, m, axis=0)
+        return replace(model, factors=Factors(array, m, model.factors.rank))
+
+    centred = shrinkage != 0 if offsets is None else offsets
+    peak = float(np.abs(entries.values).max()) or 1.0
+    values = entries.values / peak
+    mean = float(values[0] + np.mean(values - values[0])) if centred else 0.0
+    values -= mean
+    spread = float(np.linalg.norm(values) / np.sqrt(len(values)))
+    if not spread:
+        nothing = Factors(np.zeros((m + n, int(centred))), m, 0)
+        return Model(nothing, Penalty((shrinkage or 0) / peak, 0.0), True, mean, peak)
+    values /= spread
+    entries, mean, scale = entries._replace(values=values), mean / spread, peak * spread
+    ridge = _first_ridge(entries) if centred else None
+
+    if len(values) == 1 or not (shrinkage is None or (rank is None and shrinkage == 0)):
+        path = ShrinkagePath(Observations(entries), rng)
+        if shrinkage:
+            stage = _with_shrinkage(path, ridge, rank or n, shrinkage / scale)
+        else:
+            stage = _least_squares(path, ridge, min(rank or n, n))
+        return Model(stage.factors, stage.penalty, stage.converged, mean, scale)
+
+    training, held = split(entries, rng)
+    path = ShrinkagePath(Observations(training), rng)
+    validator = Validator(path, held, rank or n, unpenalised=shrinkage == 0)
+    choice, curve = validator.select(ridge, scale)
+    if centred and offsets is None:
+        plain = validator.without_offsets(choice, mean, rank or choice.factors.rank)
+        if plain is not None:
+            choice, entries, mean = plain, entries._replace(values=values + mean), 0.0
+    del training, validator
+    path = ShrinkagePath(Observations(entries), rng)
+    penalty = Penalty(0.0, 0.0) if shrinkage == 0 else choice.penalty
+    stage = path.move(path.stage(choice.factors, penalty), penalty, _SELECTED)
+    return Model(stage.factors, stage.penalty, stage.converged, mean, scale, curve)
+
+
+def _is_wide(entries: Entries) -> bool:
+    """Pick one of a matrix and its transpose, so that both give the same fit."""
+    m, n = entries.shape
+    if m != n:
+        return m < n
+    counts = entries.counts()
+    excess = counts[:m] - counts[m:]
+    return bool(excess[np.argmax(excess != 0)] < 0)
+
+
+def _first_ridge(entries: Entries) -> float:
+    """Estimate the variance of the noise over that of the offsets, by moments."""
+    values, count = entries.values, len(entries.values)
+    explained, freedom = 0.0, sum(entries.shape)
+    for index, size in zip(entries[1:3], entries.shape, strict=True):
+        means: Array = np.bincount(index, values, size) / np.bincount(index, None, size)
+        fitted = means[index]
+        explained, values = explained + fitted @ fitted, values - fitted
+    noise = values @ values / max(count - freedom + 1, 1)
+    variance = (explained - freedom * noise) / (2 * count)
+    return float(np.clip(noise / max(variance, 1e-12), 1e-3, 20 * count / freedom))
+
+
+def _with_shrinkage(
+    path: ShrinkagePath, ridge: float | None, rank: int, shrinkage: float
+) -> Stage:
+    stage = path.start(ridge)
+    for stage in path.descend(stage, rank, _PASSING, shrinkage):  # noqa: B007, B020
+        pass
+    return path.move(stage, stage.penalty._replace(shrinkage=shrinkage), _FINAL)
+
+
+def _least_squares(path: ShrinkagePath, ridge: float | None, rank: int) -> Stage:
+    """Descend until `rank` components have settled, then drop the penalty."""
+    start = path.start(ridge)
+    stage, density = start, path.observations.density
+    for stage in path.descend(start, rank + SPARE_RANK, _PASSING):
+        sizes = stage.factors.sizes[rank - 1 :]
+        if len(sizes) and stage.penalty.shrinkage < _SETTLED * density * sizes[0]:
+            break
+    if stage.factors.rank > rank:
+        stage = path.stage(stage.factors.truncated(rank), stage.penalty)
+    return path.move(stage, Penalty(0.0, 0.0), _FINAL)

@@ -1,0 +1,99 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.completion_instances import low_rank_instance
+from pymanopt_continuation import complete_matrix
+from pymanopt_continuation.applications.completion import sampling
+from pymanopt_continuation.applications.completion.entries import read_entries
+from pymanopt_continuation.applications.completion.factors import Factors
+from pymanopt_continuation.applications.completion.objective import (
+    Expansion,
+    Misfit,
+    Observations,
+    Penalty,
+)
+
+COMPILED = "pymanopt_continuation.applications.completion.compiled"
+
+
+@pytest.fixture(params=["Sampling", "DenseSampling", "CompiledSampling"])
+def layout(request, monkeypatch):
+    if request.param != "CompiledSampling":
+        return getattr(sampling, request.param)
+    compiled = pytest.importorskip(COMPILED, exc_type=ImportError)
+    monkeypatch.setattr(compiled.numba.config, "NUMBA_NUM_THREADS", 3)
+    for name in ("_TILE_ROWS", "_TILE_COLS", "_ENTRIES_PER_THREAD"):
+        monkeypatch.setattr(compiled, name, 5)
+    return compiled.CompiledSampling
+
+
+@pytest.mark.parametrize(("width", "rank"), [(1, 0), (1, 1), (4, 4), (5, 4), (11, 11)])
+def test_products_match_dense_algebra(layout, width, rank):
+    rng, m, n = np.random.default_rng(0), 37, 23
+    mask = rng.random((m, n)) < 0.3
+    mask[[0, 5, -1]] = mask[:, [0, -1]] = False
+    matrix = mask * rng.normal(size=(m, n))
+    entries = read_entries(np.where(mask, matrix, np.nan))
+    known = layout(entries)
+    values = known.arrange(entries.values)
+    basis, step = rng.normal(size=(2, m + n, width))
+    left, right = basis[:m], basis[m:]
+
+    def both(matrix, stacked):
+        return np.vstack([matrix @ stacked[m:], matrix.T @ stacked[:m]])
+
+    assert_allclose(known.sample(left, right), known.arrange((left @ right.T)[mask]))
+    assert_allclose(known.times(values, right), matrix @ right)
+    assert_allclose(known.transposed_times(values, left), matrix.T @ left)
+    assert_allclose(known.both_times(values, basis), both(matrix, basis))
+    expected = both(mask * (step[:m] @ right.T + left @ step[m:].T), basis)
+    expected[:, :rank] += both(matrix, step[:, :rank])
+    assert_allclose(known.hessian(basis, step, values, rank), expected)
+
+
+@pytest.mark.parametrize("offsets", [0, 1])
+def test_the_penalised_cost_has_the_derivatives_it_claims(offsets):
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((9, 7)) < 0.7, rng.normal(size=(9, 7)), np.nan)
+    observations, penalty = Observations(read_entries(data)), Penalty(0.7, 0.4)
+    point, step = rng.normal(size=(2, 16, 3 + offsets))
+
+    def at(t):
+        return Misfit(observations, Factors(point + t * step, 9, 3))
+
+    local, h = Expansion(at(0), penalty), 1e-5
+    slope = (at(h).cost(penalty) - at(-h).cost(penalty)) / (2 * h)
+    bend = (at(h).gradient(penalty) - at(-h).gradient(penalty)) / (2 * h)
+    assert_allclose(np.vdot(local.gradient, step), slope, rtol=1e-7)
+    assert_allclose(local.hessian(step), bend, atol=1e-6)
+    assert at(local.line_minimum(step)).cost(penalty) < at(0).cost(penalty)
+
+
+@pytest.mark.parametrize("settings", [{"rank": 3, "shrinkage": 0}, {}])
+def test_results_agree_without_numba(monkeypatch, settings):
+    compiled = pytest.importorskip(COMPILED, exc_type=ImportError)
+    _, data = low_rank_instance(0, 1100, 3, 3, 60_000)
+    data.data += 0.1 * np.random.default_rng(1).normal(size=data.nnz)
+    entries = read_entries(data)
+    assert type(sampling.choose_sampling(entries)) is compiled.CompiledSampling
+    fast = complete_matrix(data, **settings)
+    monkeypatch.setitem(sys.modules, COMPILED, None)
+    assert type(sampling.choose_sampling(entries)) is sampling.Sampling
+    slow = complete_matrix(data, **settings)
+    assert_allclose(slow.to_dense(), fast.to_dense(), atol=1e-7)
+
+
+def test_a_small_problem_imports_no_extra():
+    code = (
+        "import sys; sys.modules.update(jax=None, torch=None, tensorflow=None)\n"
+        "from pymanopt_continuation import complete_matrix\n"
+        "complete_matrix([[1, 2], [2, float('nan')]], 1, shrinkage=0).fill()\n"
+        "assert not {'numba', 'pandas', 'sklearn'} & set(sys.modules)"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment)
