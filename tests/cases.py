@@ -2,6 +2,7 @@
 
 import autograd.numpy as anp
 import numpy as np
+import pymanopt
 from pymanopt.manifolds import Euclidean, Sphere
 from pymanopt.optimizers import TrustRegions
 
@@ -116,3 +117,7 @@ class Spy(TrustRegions):
     def run(self, problem, *, initial_point=None, **keywords):
         self.predictions.setdefault(problem.parameter, initial_point)
         return super().run(problem, initial_point=initial_point, **keywords)
+
+
+def plain(manifold, cost):
+    return pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(cost))

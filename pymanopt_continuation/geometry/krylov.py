@@ -91,7 +91,7 @@ class LinearSystem:
             largest = max(largest, curvature)
             if curvature < 0:
                 return direction / math.sqrt(squared)
-            if not curvature > 1e-13 * largest:
+            if not curvature > 1e-9 * largest:
                 break
             residual = self.tangent(residual - weight / squared / curvature * product)
             if self.inner(residual, residual) < risk**2 / dim:

@@ -153,7 +153,9 @@ class Follower(Tracker):
         on_the_way = self.setting.is_plain and trial.parameter != self.setting.end
         if on_the_way or not self.state.examines_curvature:
             return None
-        lower = way_down(self.state, trial.problem, trial.point)
+        # A descent from afar ends on a saddle far more rarely than a path does.
+        risk = 10 * RISK if self.setting.is_plain else RISK
+        lower = way_down(self.state, trial.problem, trial.point, risk)
         trial.is_minimum = lower is None
         return lower
 

@@ -53,12 +53,11 @@ class Setting:
 
     @cached_property
     def _scale(self) -> float:
-        point = self.start_point
-        return (
-            self._start.gradient_scale(point)
-            or self.problem.at(self.end).gradient_scale(point)
-            or 1.0
-        )
+        lam, problems = self.start_parameter, [self._start.uncounted]
+        if not self.is_plain:  # At its start, a cost may be flat or vanish.
+            inward = 1 if 2 * lam < self.first + self.end else -1
+            problems.append(self.problem.at(lam + inward * self.span / 100))
+        return max(p.gradient_scale(self.start_point) for p in problems) or 1.0
 
     def scale(self) -> float:
         """Return the size that gradients have around the start."""
