@@ -44,7 +44,9 @@ def continued(kind, seed, scale=1.0, **options):
 
 def compare(ours, theirs):
     """Return -1, 0 or 1 as our cost is lower, the same or higher."""
-    return 0 if abs(ours - theirs) < 1e-7 * max(1, abs(theirs)) else np.sign(ours - theirs)
+    return (
+        0 if abs(ours - theirs) < 1e-7 * max(1, abs(theirs)) else np.sign(ours - theirs)
+    )
 
 
 def tally(signs):
@@ -64,7 +66,12 @@ def examples(seeds=10):
                 signs.append(compare(ours.cost, theirs.cost) if ours.success else 1)
             everything += ratios
             name = kind.__name__.replace("_", " ")
-            yield name, tally(signs), f"{np.median(ratios):.2f}", f"{np.median(times):.2f}"
+            yield (
+                name,
+                tally(signs),
+                f"{np.median(ratios):.2f}",
+                f"{np.median(times):.2f}",
+            )
         yield "all", "", f"{np.median(everything):.2f}", ""
 
     header = ["problem", "cost lower / same / higher", "Hessian products", "time"]
@@ -86,7 +93,13 @@ def rugged(seeds=20):
                     f"{np.median([a.hessian_products / n for a, (_, n) in pairs]):.1f}",
                 )
 
-    header = ["problem", "steps", "cost lower / same / higher", "mean change", "Hessian products"]
+    header = [
+        "problem",
+        "steps",
+        "cost lower / same / higher",
+        "mean change",
+        "Hessian products",
+    ]
     table(f"Many local minima, relative to TrustRegions, {seeds} seeds", header, rows())
 
 

@@ -7,7 +7,9 @@ from pymanopt import manifolds as m
 
 
 def _hermitian(rng, n, complex_=False):
-    a = rng.standard_normal((n, n)) + (1j * rng.standard_normal((n, n)) if complex_ else 0)
+    a = rng.standard_normal((n, n)) + (
+        1j * rng.standard_normal((n, n)) if complex_ else 0
+    )
     return (a + a.conj().T) / 2
 
 
@@ -23,7 +25,9 @@ def subspace(rng):
 
 def complex_subspace(rng):
     a = _hermitian(rng, 40, True)
-    return m.ComplexGrassmann(40, 3), lambda x: -anp.real(anp.sum(anp.conj(x) * (a @ x)))
+    return m.ComplexGrassmann(
+        40, 3
+    ), lambda x: -anp.real(anp.sum(anp.conj(x) * (a @ x)))
 
 
 def pca(rng):
@@ -33,7 +37,9 @@ def pca(rng):
 
 def low_rank(rng):
     a = rng.standard_normal((20, 15))
-    return m.FixedRankEmbedded(20, 15, 3), lambda u, s, vt: anp.sum((u * s @ vt - a) ** 2)
+    return m.FixedRankEmbedded(20, 15, 3), lambda u, s, vt: anp.sum(
+        (u * s @ vt - a) ** 2
+    )
 
 
 def psd_approximation(rng):
@@ -54,7 +60,9 @@ def correlation_matrix(rng):
 
 def sphere_packing(rng, points=12, sharpness=50):
     upper = np.triu_indices(points, 1)
-    return m.Elliptope(points, 3), lambda x: logsumexp(sharpness * (x @ x.T)[upper]) / sharpness
+    return m.Elliptope(
+        points, 3
+    ), lambda x: logsumexp(sharpness * (x @ x.T)[upper]) / sharpness
 
 
 def regression(rng):
@@ -76,7 +84,9 @@ def gaussian_mixture(rng, count=3):
         weights = logits - logsumexp(logits) - anp.linalg.slogdet(s)[1] / 2
         return -anp.mean(logsumexp(weights[:, None] - squares / 2, axis=0))
 
-    return m.Product([m.SymmetricPositiveDefinite(3, k=count), m.Euclidean(count - 1)]), cost
+    return m.Product(
+        [m.SymmetricPositiveDefinite(3, k=count), m.Euclidean(count - 1)]
+    ), cost
 
 
 def spin_glass(rng):

@@ -35,12 +35,19 @@ class Family:
     def parametric(self):
         """With no derivative in λ: the loop does not need one either."""
         return ParametricProblem(
-            self.manifold, self.cost, backend="numpy", initial_point=self.start, **self.functions()
+            self.manifold,
+            self.cost,
+            backend="numpy",
+            initial_point=self.start,
+            **self.functions(),
         )
 
     def plain(self, lam):
         """With a Riemannian Hessian, so that a product does not redo the gradient."""
-        frozen, decorate = self.parametric().at(lam), pymanopt.function.numpy(self.manifold)
+        frozen, decorate = (
+            self.parametric().at(lam),
+            pymanopt.function.numpy(self.manifold),
+        )
         return pymanopt.Problem(
             self.manifold,
             decorate(lambda x: self.cost(x, lam)),
@@ -56,7 +63,9 @@ class Subspace(Family):
 
     def __init__(self, rng, n=100, p=4):
         self.manifold = self.space(n, p)
-        self.a = np.diag(np.concatenate([np.arange(p), p + 1 + np.linspace(0, 20, n - p)]))
+        self.a = np.diag(
+            np.concatenate([np.arange(p), p + 1 + np.linspace(0, 20, n - p)])
+        )
         b = rng.standard_normal((n, n))
         self.b, self.start = (b + b.T) / np.sqrt(n), np.eye(n, p)
 
@@ -98,7 +107,12 @@ class WeightedMean(Family):
             factor = np.linalg.cholesky(x)
             inverse = np.linalg.inv(factor)
             values, vectors = np.linalg.eigh(inverse @ self.matrices @ inverse.T)
-            self.last = (x.tobytes(), np.log(values), factor @ vectors, inverse.T @ vectors)
+            self.last = (
+                x.tobytes(),
+                np.log(values),
+                factor @ vectors,
+                inverse.T @ vectors,
+            )
         return (1 - lam) * self.ends[0] + lam * self.ends[1], *self.last[1:]
 
     def cost(self, x, lam):
@@ -116,11 +130,18 @@ class WeightedMean(Family):
         return np.tensordot(weights, out @ inner @ out.transpose(0, 2, 1), 1)
 
 
-FAMILIES = {"Grassmann subspace": Subspace, "weighted Karcher mean": WeightedMean, "Stiefel frame": Brockett}
+FAMILIES = {
+    "Grassmann subspace": Subspace,
+    "weighted Karcher mean": WeightedMean,
+    "Stiefel frame": Brockett,
+}
 
 
 def warm_started(family):
-    solver, points = TrustRegions(verbosity=0, min_gradient_norm=TOLERANCE), [family.start]
+    solver, points = (
+        TrustRegions(verbosity=0, min_gradient_norm=TOLERANCE),
+        [family.start],
+    )
     for lam in STOPS:
         points.append(solver.run(family.plain(lam), initial_point=points[-1]).point)
     return points[1:]
@@ -136,7 +157,9 @@ def measure(family, method):
     family.calls = 0
     points, seconds = timed(method, family)
     calls, problem = family.calls, family.parametric()
-    norms = [problem.at(lam).gradient_norm(x) for lam, x in zip(STOPS, points, strict=True)]
+    norms = [
+        problem.at(lam).gradient_norm(x) for lam, x in zip(STOPS, points, strict=True)
+    ]
     assert max(norms) <= TOLERANCE
     return calls, seconds
 
@@ -145,7 +168,9 @@ def sweeps(seeds=5):
     def rows():
         for name, kind in FAMILIES.items():
             families = [kind(np.random.default_rng(seed)) for seed in range(seeds)]
-            runs = np.array([[measure(f, warm_started), measure(f, continued)] for f in families])
+            runs = np.array(
+                [[measure(f, warm_started), measure(f, continued)] for f in families]
+            )
             (loop, loop_time), (ours, our_time) = np.median(runs, axis=0)
             gains = runs[:, 0] / runs[:, 1]
             yield (
@@ -157,8 +182,19 @@ def sweeps(seeds=5):
                 f"{our_time:.2f}",
             )
 
-    header = ["problem", "loop: evaluations", "continuation: evaluations", "fewer by", "loop: s", "continuation: s"]
-    table(f"200 stops at a gradient norm of 1e-8, medians over {seeds} seeds", header, rows())
+    header = [
+        "problem",
+        "loop: evaluations",
+        "continuation: evaluations",
+        "fewer by",
+        "loop: s",
+        "continuation: s",
+    ]
+    table(
+        f"200 stops at a gradient norm of 1e-8, medians over {seeds} seeds",
+        header,
+        rows(),
+    )
 
 
 def varied_problems():
@@ -171,7 +207,9 @@ def varied_problems():
     field = np.array([np.cos(0.5), np.sin(0.5)])
     costs = {
         "magnet, with a jump": lambda x, lam: x[1] ** 2 / 2 + lam * field @ x,
-        "avoided crossing": lambda x, lam: (lam - 0.4) * (x[0] ** 2 - x[1] ** 2) + x[0] * x[1] / 100,
+        "avoided crossing": lambda x, lam: (
+            (lam - 0.4) * (x[0] ** 2 - x[1] ** 2) + x[0] * x[1] / 100
+        ),
     }
     for name, cost in costs.items():
         yield name, ParametricProblem(m.Sphere(2), cost, initial_point=[1, 0]), {}, ()
@@ -179,7 +217,12 @@ def varied_problems():
     def valley(x, lam):
         return anp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (lam - x[:-1]) ** 2)
 
-    yield "Rosenbrock valley", ParametricProblem(m.Euclidean(20), valley, initial_point=np.zeros(20)), {}, ()
+    yield (
+        "Rosenbrock valley",
+        ParametricProblem(m.Euclidean(20), valley, initial_point=np.zeros(20)),
+        {},
+        (),
+    )
 
 
 def predictors():
@@ -190,13 +233,18 @@ def predictors():
         for title, problem, options, stops in varied_problems():
             work = []
             for name in names:
-                solver = ContinuationSolver(predictor=name, verbosity=0, min_gradient_norm=TOLERANCE, **options)
+                solver = ContinuationSolver(
+                    predictor=name, verbosity=0, min_gradient_norm=TOLERANCE, **options
+                )
                 result = solver.run(problem, stops=stops)
                 assert result.success
                 work.append(result.hessian_products + result.cost_evaluations)
             everything.append(np.array(work) / min(work))
             yield title, *work
-        yield "geometric mean, relative to the best", *(f"{x:.2f}" for x in np.exp(np.mean(np.log(everything), axis=0)))
+        yield (
+            "geometric mean, relative to the best",
+            *(f"{x:.2f}" for x in np.exp(np.mean(np.log(everything), axis=0))),
+        )
 
     table("Hessian products plus cost evaluations", ["problem", *names], rows())
 

@@ -17,6 +17,8 @@ from .parametric import ParametricProblem, accepts
 class Family(Protocol):
     """Problems indexed by λ: a `ParametricProblem` or a `Homotopy`."""
 
+    _homotopy_steps: int | None
+
     @property
     def interval(self) -> tuple[float, float]:
         """The first and last λ."""
@@ -101,6 +103,7 @@ class Homotopy:
     """
 
     interval = (0.0, 1.0)
+    _homotopy_steps: int | None = 1
 
     def __init__(self, target: FrozenProblem, anchor: Point) -> None:
         self.target = target

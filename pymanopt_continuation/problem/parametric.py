@@ -68,6 +68,10 @@ class ParametricProblem:
     array([1., 0.])
     """
 
+    # Set on an artificial homotopy, of which only the end matters: the default
+    # steps then look for no jumps, and there are at least this many.
+    _homotopy_steps: int | None = None
+
     def __init__(
         self,
         manifold: Manifold,

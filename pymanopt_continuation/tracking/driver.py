@@ -165,6 +165,7 @@ def _joined(end: Step, start: Step) -> Step:
         step_size=end.step_size,
         corrector_iterations=end.corrector_iterations + start.corrector_iterations,
         hessian_products=end.hessian_products + start.hessian_products,
+        _accepted_iterations=end._accepted_iterations + start._accepted_iterations,
         gradient_norms=end.gradient_norms + start.gradient_norms[1:],
         continuous=end.continuous,
         events=end.events,

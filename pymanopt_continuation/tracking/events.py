@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from ..geometry.arrays import Point
 from ..problem.parametric import accepts
 from .dense import between
-from .records import Event, Step, position
+from .records import Event, Step, event_position, position
 from .tracker import Tracker
 
 EventFunction = Callable[[Point, float], float]
@@ -62,22 +62,19 @@ def with_events(
         for zero in _zeros(function, index, grid, rough, settled)
     ]
     zeros.sort(key=lambda pair: abs(position(pair[0]) - start))
-    own = [(abs(_position_of(e, steps) - start), e) for e in step.events]
-    terminal = False
+    events, terminal = list(step.events), False
     for zero, index in zeros:
         if terminal and position(zero) != position(step):
             break
-        event = Event("user", zero.parameter, zero.point, index)
-        own.append((abs(position(zero) - start), event))
+        events.append(
+            Event("user", zero.parameter, zero.point, index, None, zero.arclength)
+        )
         if getattr(functions[index], "terminal", False):
             step, terminal = zero, True
-    own.sort(key=lambda pair: pair[0])
-    events = tuple(e for offset, e in own if offset <= abs(position(step) - start))
-    return replace(step, events=events), terminal
-
-
-def _position_of(event: Event, steps: Sequence[Step]) -> float:
-    return position(steps[-1]) if event._arclength is None else event._arclength
+    events.sort(key=lambda event: abs(event_position(event) - start))
+    reached = abs(position(step) - start)
+    events = [e for e in events if abs(event_position(e) - start) <= reached]
+    return replace(step, events=tuple(events)), terminal
 
 
 def _zeros(

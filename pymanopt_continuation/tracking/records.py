@@ -95,6 +95,8 @@ class Step:
     lowest_eigenvalue: float | None = field(default=None, repr=False)
     arclength: float | None = field(default=None, repr=False)
     parameter_rate: float | None = field(default=None, repr=False)
+    # The iterations of the correction that `gradient_norms` belongs to.
+    _accepted_iterations: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("point", "tangent"):
@@ -105,6 +107,11 @@ class Step:
 def position(step: Step) -> float:
     """Return the coordinate that orders the steps of a path: s, or else λ."""
     return step.parameter if step.arclength is None else step.arclength
+
+
+def event_position(event: Event) -> float:
+    """Return where on its path an event lies, in the coordinate of `position`."""
+    return event.parameter if event._arclength is None else event._arclength
 
 
 def node(step: Step) -> Node:

@@ -107,9 +107,11 @@ class ContinuationSolver(PathSolver):
                     "kind of solver. Start a new run with initial_point=result.point "
                     "and initial_parameter=result.parameter."
                 )
-        controller = self._controller or AdaptiveSteps(
-            detect_jumps=not setting.is_plain
-        )
+        controller = self._controller or AdaptiveSteps()
+        if self._controller is None and (least := setting.problem._homotopy_steps):
+            controller = AdaptiveSteps(
+                detect_jumps=False, max_step=setting.span / least
+            )
         predictor = make_predictor(self._predictor)
         tolerance, accuracy = setting.tolerance, 1e-3
         if isinstance(controller, AsymptoticSteps):

@@ -72,6 +72,7 @@ def corrected_step(problem: Counted, correction: Correction, **fields: Any) -> S
         correction.cost,
         correction.gradient_norm,
         corrector_iterations=correction.iterations,
+        _accepted_iterations=correction.iterations,
         gradient_norms=correction.gradient_norms,
         **fields,
     )

@@ -222,7 +222,10 @@ def test_the_users_exception_propagates_unchanged(kind):
         (lambda: RiemannianBFGS(memory=0), "memory"),
         (lambda: RiemannianNewton(linear_tolerance=2), "linear_tolerance"),
         (lambda: RiemannianNewton().run(EIGEN.problem()), r"problem.at\(lam\)"),
-        (lambda: ArclengthSolver().run(plain(EIGEN.manifold, lambda x: x[0])), "no parameter"),
+        (
+            lambda: ArclengthSolver().run(plain(EIGEN.manifold, lambda x: x[0])),
+            "no parameter",
+        ),
         (lambda: solver().iterate(EIGEN.cost), "problem must be"),
         (lambda: solver().iterate(EIGEN.problem(), stops=[2]), "stops: 2 lies outside"),
         (
