@@ -1,5 +1,7 @@
 """ContinuationSolver in place of TrustRegions, on plain pymanopt problems."""
 
+import warnings
+
 import numpy as np
 import pymanopt
 from pymanopt.optimizers import TrustRegions
@@ -32,7 +34,7 @@ def direct(kind, seed):
             products.append(None)
             return problem.riemannian_hessian(point, vector)
 
-    with np.errstate(all="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         result = TrustRegions(verbosity=0).run(Counting(), initial_point=start)
     return result, len(products)
 
@@ -85,11 +87,12 @@ def rugged(seeds=20):
             for steps in (None, 10):
                 ours = [continued(kind, seed, steps=steps) for seed in range(seeds)]
                 pairs = list(zip(ours, theirs, strict=True))
+                changes = [(a.cost - b.cost) / abs(b.cost) for a, (b, _) in pairs]
                 yield (
                     kind.__name__.replace("_", " "),
                     steps or "default",
                     tally([compare(a.cost, b.cost) for a, (b, _) in pairs]),
-                    f"{np.mean([(a.cost - b.cost) / abs(b.cost) for a, (b, _) in pairs]):+.2%}",
+                    f"{np.mean(changes):+.2%}",
                     f"{np.median([a.hessian_products / n for a, (_, n) in pairs]):.1f}",
                 )
 

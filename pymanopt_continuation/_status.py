@@ -1,6 +1,7 @@
 """Why a run ended."""
 
 from enum import Enum
+from typing import Any
 
 
 class Status(Enum):
@@ -33,6 +34,8 @@ SUCCESSES = (
     Status.CLOSED_LOOP,
 )
 
+BUDGETS = (Status.MAX_TIME, Status.MAX_COST_EVALUATIONS)
+
 REMEDIES = {
     Status.CORRECTOR_FAILED: (
         "Use the default steps or more of them, give the corrector more iterations, "
@@ -55,9 +58,11 @@ REMEDIES = {
 
 
 class Halt(Exception):
-    """Raised inside a run to end it, or the correction at hand, with a status."""
+    """Raised inside a run to end it, or the correction at hand, with a status.
 
-    def __init__(self, status: Status, detail: str = "") -> None:
+    `attempt` is where an unfinished correction had got to.
+    """
+
+    def __init__(self, status: Status, detail: str = "", attempt: Any = None) -> None:
         super().__init__(status, detail)
-        self.status = status
-        self.detail = detail
+        self.status, self.detail, self.attempt = status, detail, attempt

@@ -13,14 +13,12 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from .._pymanopt import options, reconfigured, with_first_step
-from .._status import Halt, Status
+from .._status import BUDGETS, Halt, Status
 from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
 from ..geometry.randomness import global_state_kept
 from .newton import RiemannianNewton
 from .watch import Iterate, Watched
 from .work import Counted
-
-_BUDGETS = (Status.MAX_TIME, Status.MAX_COST_EVALUATIONS)
 
 
 def default_optimizer() -> Optimizer:
@@ -30,7 +28,7 @@ def default_optimizer() -> Optimizer:
 
 @dataclass(frozen=True)
 class Correction:
-    """Where a correction began and ended. `failure` is None if it converged."""
+    """Where a correction began and ended. `failure` is None at the tolerance."""
 
     start: Point
     start_cost: float
@@ -40,6 +38,11 @@ class Correction:
     gradient_norms: tuple[float, ...]
     iterations: int
     failure: Status | None
+
+    @property
+    def converged(self) -> bool:
+        """Whether it got as far as the tolerance, or rounding, allows."""
+        return self.failure in (None, Status.ROUNDING_LEVEL)
 
     @property
     def gradient_norm(self) -> float:
@@ -65,7 +68,7 @@ class Corrector:
 
         Raises `Halt` only when the budget of the whole run is spent.
         """
-        start = copied(start)
+        start = copied(start)  # A step's own point is read-only.
         cost = problem.cost(start)
         gradient, norm = None, math.nan
         if math.isfinite(cost):
@@ -120,7 +123,8 @@ class Corrector:
                     return iterations, self._why_stuck(problem, cost)
         except Halt as halt:
             iterations += len(problem.gradient_norms) - seen
-            if halt.status in _BUDGETS:
+            if halt.status in BUDGETS:
+                halt.attempt = problem.latest.point
                 raise
             return iterations, halt.status
         finally:

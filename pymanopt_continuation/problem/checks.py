@@ -9,9 +9,9 @@ import numpy as np
 from ..geometry.arrays import EPS, Point
 from ..geometry.differences import covariant_difference
 from ..geometry.points import starting_point
-from .derivatives import Slice
 from .homotopy import as_parametric
 from .parametric import ParametricProblem, finite_number
+from .slice import Slice
 
 _STRETCHES = (0.1, 1.0, 10.0, 100.0)
 

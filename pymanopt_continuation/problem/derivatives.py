@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import EPS, Operator, Point, Tangent, copied, leaves, rebuild
-from ..geometry.cache import PointCache
+from ..geometry.arrays import EPS, Operator, Point, Tangent, leaves, rebuild
 from ..geometry.differences import covariant_difference
 from .audit import audit_gradient, audit_gradient_derivative
 from .backends import Backend
-from .frozen import FrozenProblem
 
 
 class Derivatives:
@@ -182,59 +180,3 @@ def _grouped(point: Point, arrays: Any) -> Any:
         return [plain(part) for part in tree] if isinstance(tree, list | tuple) else 0
 
     return rebuild(plain(point), arrays)
-
-
-class Slice(FrozenProblem):
-    """The cost at one λ, with its values remembered per point."""
-
-    def __init__(self, derivatives: Derivatives, lam: float) -> None:
-        super().__init__(derivatives.geometry, lam)
-        self.preconditioned = "preconditioner" in derivatives.given
-        self._derivatives = derivatives
-        self._costs = PointCache(lambda x: derivatives.cost(x, lam))
-        self._gradients = PointCache(lambda x: derivatives.gradients(x, lam))
-        self._hessians = PointCache(self._hessian_operator)
-
-    def _hessian_operator(self, point: Point) -> Operator:
-        point = copied(point)
-        return self._derivatives.hessian(
-            point, self.parameter, lambda: self.euclidean_gradient(point)
-        )
-
-    def cost(self, point: Point) -> float:
-        """Evaluate the cost."""
-        return self._costs(point)
-
-    def euclidean_gradient(self, point: Point) -> Any:
-        """Return the gradient in the arrays of the point."""
-        gradient = self._gradients(point)[1]
-        if gradient is None:
-            return self._derivatives.euclidean_gradient(point, self.parameter)
-        return copied(gradient)
-
-    def riemannian_gradient(self, point: Point) -> Tangent:
-        """Return the Riemannian gradient."""
-        return 1.0 * self._gradients(point)[0]  # A copy: the caller may change it.
-
-    def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
-        """Apply the Euclidean Hessian."""
-        return self._derivatives.euclidean_hessian(point, self.parameter)(vector)
-
-    def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
-        """Apply the Riemannian Hessian."""
-        return self._hessians(point)(vector)
-
-    def gradient_derivative(self, point: Point) -> Tangent:
-        """Return the derivative of the Riemannian gradient in λ."""
-        return self._derivatives.gradient_derivative(point, self.parameter)
-
-    def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
-        """Apply the user's preconditioner, if there is one."""
-        if not self.preconditioned:
-            return vector
-        function = self._derivatives.given["preconditioner"]
-        result = function(point, vector, self.parameter)
-        return self._derivatives.checked("preconditioner", result)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._derivatives, self.parameter)

@@ -15,9 +15,9 @@ from pymanopt.manifolds.manifold import Manifold
 from .._pymanopt import undecorated
 from ..geometry import repair
 from ..geometry.arrays import Point, Tangent
-from ..geometry.points import as_point
 from .backends import make_backend
-from .derivatives import Derivatives, Slice
+from .derivatives import Derivatives
+from .slice import Slice
 
 Function = Callable[..., Any]
 
@@ -157,7 +157,6 @@ class ParametricProblem:
         tangent vector
             ∂/∂λ grad f(point, λ).
         """
-        point = as_point(self._derivatives.geometry, point, "point")
         return self.at(lam).gradient_derivative(point)
 
     @cached_property

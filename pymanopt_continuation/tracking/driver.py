@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import ConvergenceWarning
 from .._pymanopt import Options
-from .._status import REMEDIES, SUCCESSES, Halt, Status
+from .._status import BUDGETS, REMEDIES, SUCCESSES, Halt, Status
 from ..correctors.iterative import add_to_log
 from ..geometry.arrays import copied
 from ..problem.homotopy import Homotopy
@@ -54,7 +54,8 @@ class Driver:
                     progress.show(self._taken, step)
                     verdict = self.callback and self.callback(step)
                     yield step
-                    if verdict is True or verdict is np.True_:
+                    stop = verdict is True or verdict is np.True_
+                    if stop and not self.tracker.is_last(step):
                         raise Halt(Status.STOPPED_BY_CALLBACK)
             except Halt as halt:
                 self._halt = halt
@@ -137,12 +138,15 @@ class Driver:
                 _joined(earlier.path[-1], steps[0]),
                 *steps[1:],
             ]
-        cost, norm = last.cost, last.gradient_norm
+        point, cost, norm = last.point, last.cost, last.gradient_norm
         if isinstance(setting.problem, Homotopy) and last.parameter != setting.end:
             target = setting.problem.target
-            cost, norm = target.cost(last.point), target.gradient_norm(last.point)
+            # Like any optimizer, hand over the progress that a budget cut short.
+            if self._halt.status in BUDGETS and self._halt.attempt is not None:
+                point = min(point, self._halt.attempt, key=target.cost)
+            cost, norm = target.cost(point), target.gradient_norm(point)
         return ContinuationResult(
-            point=copied(last.point),
+            point=copied(point),
             cost=cost,
             gradient_norm=norm,
             step_size=last.step_size,
@@ -153,7 +157,7 @@ class Driver:
             parameter=last.parameter,
             events=tuple(event for step in steps for event in step.events),
             path=Path(steps, setting.geometry, setting.problem, setting.tolerance),
-            last_attempt=self.tracker.last_attempt,
+            last_attempt=self._halt.attempt,
             **totals,  # type: ignore[arg-type]
         )
 

@@ -20,7 +20,8 @@ class ContinuationResult(OptimizerResult):
     ----------
     point, cost, gradient_norm
         The last good point and its values. For a plain problem the values are
-        those of the user's cost, even if the run ended early.
+        those of the user's cost, even if the run ended early, and a limit on time or
+        evaluations gives the lowest point reached.
     iterations : int
         The number of accepted steps.
     stopping_criterion : str
@@ -38,7 +39,7 @@ class ContinuationResult(OptimizerResult):
     path : Path
         The steps, and a function of λ between them.
     last_attempt : point or None
-        Where the corrector ended, if its failure is what ended the run.
+        Where the corrector ended, if the run ended in an unfinished correction.
     """
 
     success: bool

@@ -1,21 +1,18 @@
 """Telling a minimum from a saddle, matrix-free."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..correctors.work import Counted
 from ..geometry.arrays import EPS, Point, Tangent
-
-if TYPE_CHECKING:
-    from .state import PathState
+from ..geometry.spectrum import lowest_eigenpairs
+from .state import PathState
 
 # The chance that one look misses a direction of negative curvature is below this.
 RISK = 1e-3
 
 
 def negative_curvature(
-    state: "PathState", problem: Counted, point: Point, risk: float = RISK
+    state: PathState, problem: Counted, point: Point, risk: float = RISK
 ) -> Tangent:
     """Return a direction of clearly negative curvature, or None.
 
@@ -30,9 +27,7 @@ def negative_curvature(
     return problem.hessian_system(point).negative_direction(rng, floor, risk)
 
 
-def way_down(
-    state: "PathState", problem: Counted, point: Point, risk: float = RISK
-) -> Point:
+def way_down(state: PathState, problem: Counted, point: Point, risk: float) -> Point:
     """Return a lower point beside a saddle, or None at a minimum.
 
     Lower means by more than a slope within the tolerance accounts for, so a point
@@ -41,6 +36,16 @@ def way_down(
     direction = negative_curvature(state, problem, point, risk)
     if direction is None:
         return None
+    lower = _lower_along(state, problem, point, direction)
+    if lower is None:  # The first direction found is often only just negative.
+        for best in lowest_eigenpairs(problem.hessian_system(point), 1, [direction])[1]:
+            lower = _lower_along(state, problem, point, best)
+    return lower
+
+
+def _lower_along(
+    state: PathState, problem: Counted, point: Point, direction: Tangent
+) -> Point:
     geometry, cost = state.manifold, problem.cost(point)
     slope = 2 * max(state.tolerance, problem.gradient_norm(point))
     if geometry.inner_product(point, problem.riemannian_gradient(point), direction) > 0:

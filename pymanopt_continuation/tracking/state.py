@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from .._status import Status
 from ..correctors.adapter import Correction
 from ..correctors.work import Counted
 from ..geometry.arrays import EPS, Point, Tangent, is_finite
@@ -124,14 +123,14 @@ class Trial:
     correction: Correction
     # "always", "never", or "auto": only after a poor prediction.
     tangents: str
-    left_saddle: bool = False
     is_minimum: bool | None = None
+    left_saddle: bool = False
 
     def __post_init__(self) -> None:
         self.parameter = self.problem.parameter
         self.step_size = abs(self.parameter - self.state.current.parameter)
         self.prediction, self.point = self.correction.start, self.correction.point
-        self.converged = self.correction.failure in (None, Status.ROUNDING_LEVEL)
+        self.converged = self.correction.converged
         self.corrector_iterations = self.correction.iterations
 
     @cached_property

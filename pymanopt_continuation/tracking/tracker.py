@@ -8,7 +8,6 @@ from typing import Any
 from .._status import Halt, Status
 from ..correctors.adapter import Correction
 from ..correctors.work import Counted
-from ..geometry.arrays import Point
 from .records import Step
 from .setting import Setting
 
@@ -18,7 +17,6 @@ class Tracker(ABC):
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.last_attempt: Point = None
         work = setting.work
         self._charged = (work.corrector_iterations, work.hessian_products)
 
@@ -52,16 +50,14 @@ class Tracker(ABC):
 
     def failure(self, correction: Correction, lam: float, shortened: bool) -> Halt:
         """Describe giving up on a correction, perhaps after shortening the step."""
-        self.last_attempt = correction.point
         status, detail = correction.failure, f"at λ = {lam:.10g}"
-        if status in (Status.NOT_FINITE, Status.UNBOUNDED):
-            return Halt(status, detail)
-        if status is not Status.CORRECTOR_FAILED:
-            return Halt(Status.STEP_TOO_SMALL, f"the step was rejected {detail}")
-        detail = f"gradient norm {correction.gradient_norm:.1e} {detail}"
-        if shortened:
-            return Halt(Status.STEP_TOO_SMALL, f"{status.value}: {detail}")
-        return Halt(status, detail)
+        if correction.converged or status is None:
+            status, detail = Status.STEP_TOO_SMALL, f"the step was rejected {detail}"
+        elif status is Status.CORRECTOR_FAILED:
+            detail = f"gradient norm {correction.gradient_norm:.1e} {detail}"
+            if shortened:
+                status, detail = Status.STEP_TOO_SMALL, f"{status.value}: {detail}"
+        return Halt(status, detail, correction.point)
 
 
 def corrected_step(problem: Counted, correction: Correction, **fields: Any) -> Step:

@@ -308,3 +308,11 @@ def test_problem_pickles_after_use(cost):
     assert np.array_equal(
         solver().run(pickle.loads(pickle.dumps(problem))).point, first.point
     )
+
+
+def test_a_real_point_on_a_complex_manifold_keeps_the_whole_gradient():
+    problem = ParametricProblem(
+        m.ComplexCircle(2), lambda z, lam: lam * anp.sum(anp.imag(z))
+    )
+    assert problem.at(2).riemannian_gradient(np.ones(2, int)) == pytest.approx([2j, 2j])
+    assert problem.gradient_derivative([1, 1], 2) == pytest.approx([1j, 1j])

@@ -57,7 +57,7 @@ def test_dense_output_round_the_folds():
     refined = path.crossings(0.2, refine=double_well())
     assert np.ravel(refined) == pytest.approx(roots, abs=1e-6)
     assert path(0.9)[0] ** 3 - path(0.9)[0] == pytest.approx(0.9, abs=1e-4)
-    with pytest.raises(ValueError, match="3 times.*crossings"):
+    with pytest.raises(ValueError, match=r"3 times.*crossings"):
         path(0.2)
 
 
@@ -138,7 +138,7 @@ def test_every_buckling_load_is_found():
     assert_events(result, ["branch"] * 5, [1, 1.05, 4, 9, 16])
     third = arclength().switch_branch(problem, result.events[2])
     assert third.point == pytest.approx(4 * np.eye(7)[2], abs=1e-7)
-    with pytest.raises(ValueError, match="no simple branch point.*2 zero"):
+    with pytest.raises(ValueError, match=r"no simple branch point.*2 zero"):
         arclength().switch_branch(problem, result.events[3])
 
 

@@ -130,7 +130,7 @@ class Curve:
         lam, point = guess
         across = None if fixed else near
         problem, correction = self._newton(lam, point, across, exact)
-        if correction.failure not in (None, Status.ROUNDING_LEVEL):
+        if not correction.converged:
             raise Lost(correction, problem.parameter)
         heading = self.tangent(
             problem, correction.point, self.carried(near, correction.point)
@@ -185,7 +185,7 @@ class Curve:
         heading = Heading(system.solve(-rate, 1e-9), 1.0)
         if not is_finite(heading):
             return heading
-        # Exactly on a fold there is no solution, and the residual gives the null vector.
+        # Exactly on a fold there is no solution; the residual gives the null vector.
         residual = system.tangent(system.apply(heading.vector) + rate)
         image = system.precondition(residual)
         left = system.weighted_norm(residual, image)

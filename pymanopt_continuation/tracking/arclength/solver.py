@@ -37,9 +37,9 @@ class ArclengthSolver(PathSolver):
     --------
     >>> from pymanopt.manifolds import Euclidean
     >>> from pymanopt_continuation import ParametricProblem
-    >>> problem = ParametricProblem(
-    ...     Euclidean(1), lambda x, lam: x**4 / 4 - 3 * x**2 / 2 - lam * x, interval=(-3, 3)
-    ... )
+    >>> def cost(x, lam):
+    ...     return x**4 / 4 - 3 * x**2 / 2 - lam * x
+    >>> problem = ParametricProblem(Euclidean(1), cost, interval=(-3, 3))
     >>> result = ArclengthSolver(verbosity=0).run(problem, initial_point=[-2.1])
     >>> [(event.kind, round(event.parameter, 8)) for event in result.events]
     [('fold', 2.0), ('fold', -2.0)]

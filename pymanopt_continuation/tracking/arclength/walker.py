@@ -19,7 +19,6 @@ from .singularities import Hopped, singular_points
 
 # The turn of the tangent over a step, in radians: the one aimed at, and the limit.
 _TURN, _MAX_TURN = 0.15, 0.3
-_CONVERGED = (None, Status.ROUNDING_LEVEL)
 
 
 class Walker(Tracker):
@@ -98,7 +97,6 @@ class Walker(Tracker):
             size, growth = size / 2, 1.0
             if size * setting.span < setting.min_step:
                 raise halt
-            self.last_attempt = None
 
     def _attempt(
         self, here: Station, size: float, leaving: bool
@@ -240,18 +238,12 @@ class Walker(Tracker):
         strayed = (
             curve.geometry.chord_length(point, correction.point) > 0.1 * curve.length
         )
-        lost = (
-            correction.failure not in _CONVERGED
-            and correction.gradient_norm > setting.tolerance
-        )
+        lost = not correction.converged and correction.gradient_norm > setting.tolerance
         if strayed or lost:
             correction = Corrector(default_optimizer(), aim, setting.scale)(
                 problem, point
             )
-        if (
-            correction.failure not in _CONVERGED
-            and correction.gradient_norm > setting.tolerance
-        ):
+        if not correction.converged and correction.gradient_norm > setting.tolerance:
             raise Lost(correction, problem.parameter)
         point, position = correction.point, 0.0
         heading = Heading(setting.geometry.zero_vector(point), setting.direction)

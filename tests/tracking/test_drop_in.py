@@ -1,0 +1,121 @@
+import pickle
+
+import autograd.numpy as anp
+import numpy as np
+import pymanopt
+import pytest
+from pymanopt.manifolds import Euclidean, Sphere, SymmetricPositiveDefinite
+from pymanopt.optimizers import TrustRegions
+
+from benchmarks.drop_in import continued, direct
+from benchmarks.plain_problems import (
+    EXAMPLES,
+    correlation_matrix,
+    eigenvector,
+    regression,
+)
+from pymanopt_continuation import ConvergenceWarning
+from tests.cases import Eigenvector, plain, solver
+
+EIGEN = Eigenvector()
+
+
+def test_examples_reach_the_optimum_of_trust_regions_at_little_more_work():
+    ratios = []
+    for kind in EXAMPLES:
+        (theirs, products), ours = direct(kind, 0), continued(kind, 0)
+        assert ours.success and ours.cost == pytest.approx(theirs.cost, abs=1e-9)
+        ratios.append(ours.hessian_products / products)
+    assert np.median(ratios) < 1.3 and max(ratios) < 1.7
+
+
+@pytest.mark.parametrize("steps", [None, 4])
+@pytest.mark.parametrize("kind", [eigenvector, correlation_matrix, regression])
+def test_scale_of_the_cost_does_not_matter(kind, steps):
+    results = [
+        continued(kind, 1, scale, steps=steps) for scale in (1e-20, 1e-8, 1, 1e12)
+    ]
+    for result in results:
+        assert result.success
+        assert np.allclose(result.path.points, results[0].path.points, atol=2e-3)
+    assert results[0].hessian_products == pytest.approx(
+        results[1].hessian_products, rel=0.05
+    )
+
+
+def test_hessian_products_are_those_of_the_users_hessian():
+    calls, decorate = [], pymanopt.function.numpy(EIGEN.manifold)
+
+    def hessian(x, v):
+        calls.append(x)
+        return 2 * (EIGEN.a + EIGEN.b) @ v
+
+    problem = pymanopt.Problem(
+        EIGEN.manifold,
+        decorate(lambda x: EIGEN.cost(x, 1)),
+        euclidean_gradient=decorate(lambda x: 2 * (EIGEN.a + EIGEN.b) @ x),
+        euclidean_hessian=decorate(lambda x, v: hessian(x, v)),
+    )
+    TrustRegions(verbosity=0).run(problem)  # It leaves generated functions behind.
+    calls.clear()
+    result = solver().run(problem, initial_point=EIGEN.exact(0))
+    assert result.hessian_products == len(calls) and EIGEN.error(result.point, 1) < 1e-6
+
+
+def test_a_subclass_of_problem_is_honoured():
+    class Negated(pymanopt.Problem):
+        @property
+        def cost(self):
+            return lambda x: -super(Negated, self).cost(x)
+
+        @property
+        def euclidean_gradient(self):
+            return lambda x: -np.eye(2)[0]
+
+    cost = pymanopt.function.autograd(Sphere(2))(lambda x: x[0])
+    with pytest.warns(UserWarning, match="independent"):  # From pymanopt's Hessian.
+        assert solver().run(Negated(Sphere(2), cost)).point == pytest.approx(
+            [1, 0], abs=1e-6
+        )
+
+
+def test_random_start_follows_the_global_seed_and_leaves_it_alone():
+    state = pickle.dumps(np.random.get_state())
+    result = solver().run(plain(Sphere(6), lambda x: EIGEN.cost(x, 1)))
+    assert pickle.dumps(np.random.get_state()) == state
+    assert np.array_equal(result.path[0].point, Sphere(6).random_point())
+
+
+@pytest.mark.parametrize("index", [0, 3, 5], ids=["minimum", "saddle", "maximum"])
+def test_a_critical_start_ends_at_the_minimum(index):
+    problem = plain(Sphere(6), lambda x: EIGEN.cost(x, 0))
+    result = solver().run(problem, initial_point=np.eye(6)[index])
+    assert abs(result.point[0]) == pytest.approx(1) and result.success
+    assert (result.corrector_iterations == 0) == (index == 0)
+
+
+def test_a_distant_minimum_takes_few_iterations():
+    result = solver().run(plain(Euclidean(2), lambda x: anp.sum((x - 1e6) ** 2)))
+    assert (
+        result.point == pytest.approx([1e6, 1e6], abs=1e-6)
+        and result.corrector_iterations < 30
+    )
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e12])
+def test_points_of_any_size_on_the_cone(size):
+    target = size * np.array([[2.0, 1], [1, 3]])
+    problem = plain(
+        SymmetricPositiveDefinite(2),
+        lambda x: anp.trace(np.linalg.inv(target) @ x) - anp.linalg.slogdet(x)[1],
+    )
+    result = solver().run(problem)
+    assert result.success and result.point / target == pytest.approx(1, abs=1e-5)
+
+
+def test_a_budget_hands_over_the_progress_made():
+    problem, start = plain(Sphere(6), lambda x: EIGEN.cost(x, 1)), np.full(6, 6**-0.5)
+    with pytest.warns(ConvergenceWarning):
+        result = solver(max_cost_evaluations=4).run(problem, initial_point=start)
+    assert result.cost == problem.cost(result.point) < problem.cost(start) / 2
+    assert EIGEN.error(solver().run(problem, resume=result).point, 1) < 1e-6
