@@ -73,13 +73,13 @@ class Corrector:
         gradient, norm = None, math.nan
         if math.isfinite(cost):
             gradient = problem.riemannian_gradient(start)
-            norm = float(problem.manifold.norm(start, gradient))
+            norm = problem.gradient_norm(start)
         # TrustRegions steps before it tests, and would divide 0 by 0 or leave a saddle.
         if not math.isfinite(norm) or norm <= self.tolerance:
             failure = None if math.isfinite(norm) else Status.NOT_FINITE
             return Correction(start, cost, gradient, start, cost, (norm,), 0, failure)
 
-        watched = Watched(problem, Iterate(start, norm), cost)
+        watched = Watched(problem, Iterate(start, norm), cost, self.tolerance)
         iterations, failure = self._iterate(watched, cost, reach)
         end = watched.latest
         if watched.best.gradient_norm <= self.tolerance:

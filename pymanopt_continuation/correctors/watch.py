@@ -21,10 +21,13 @@ class Iterate(NamedTuple):
 
 
 class Watched(Counted):
-    """A view of a problem that ends a hopeless correction by raising `Halt`."""
+    """A view of a problem that ends a stalled correction by raising `Halt`."""
 
-    def __init__(self, problem: Counted, start: Iterate, cost: float) -> None:
+    def __init__(
+        self, problem: Counted, start: Iterate, cost: float, tolerance: float
+    ) -> None:
         super().__init__(problem.uncounted, problem.work)
+        self._tolerance = tolerance
         self.best = self.latest = start
         self.gradient_norms = [start.gradient_norm]
         self.on_gradient: Callable[[Iterate], None] = lambda iterate: None
@@ -42,11 +45,25 @@ class Watched(Counted):
             self._lowest_cost, self._stalled = value, 0
         self._stalled += 1
         stalled = self._stalled
-        if stalled >= 4 and stalled.bit_count() == 1 and self.is_at_rounding_level():
-            raise Halt(Status.ROUNDING_LEVEL)
+        if stalled >= 4 and stalled.bit_count() == 1:
+            if math.isfinite(value) and self._is_solution(point):
+                raise Halt(Status.CONVERGED)
+            if self.is_at_rounding_level():
+                raise Halt(Status.ROUNDING_LEVEL)
         if stalled > self.patience:
             raise Halt(Status.CORRECTOR_FAILED)
         return value
+
+    def _is_solution(self, trial: Point) -> bool:
+        """Judge a short step by its gradient, where noise in the cost rejects it."""
+        geometry, point = self.manifold, self.latest.point
+        if not geometry.chord_length(point, trial) < 1e-4 * geometry.length_scale(
+            point
+        ):
+            return False
+        if solved := self.uncounted.gradient_norm(trial) <= self._tolerance:
+            self.riemannian_gradient(trial)
+        return solved
 
     def is_at_rounding_level(self) -> bool:
         """Tell whether the gradient is no more than what a few ulps change it by.

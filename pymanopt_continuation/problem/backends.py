@@ -65,7 +65,9 @@ class Backend:
             text = f"{type(error).__name__}: {error}"
             if not any(symptom in text for symptom in self.symptoms):
                 raise
-            raise TypeError(self.untraceable(text.splitlines()[0])) from error
+            raise TypeError(
+                self.untraceable(text.splitlines()[0].rstrip("."))
+            ) from error
 
 
 @primitive
@@ -140,7 +142,7 @@ class Autograd(Backend):
         """Differentiate in λ, and then in the arrays."""
 
         def rate(x: Any) -> Any:
-            return _slope(lambda t: self._function(len(arrays), t)(x), lam)
+            return _slope(lambda t: self._function(len(arrays), t)(x), np.float64(lam))
 
         with _AUTOGRAD_LOCK, self._tracing():
             return self._unpacked(_slope(rate, self._packed(arrays)))

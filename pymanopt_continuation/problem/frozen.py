@@ -34,7 +34,8 @@ class FrozenProblem(pymanopt.Problem):
 
     def gradient_norm(self, point: Point) -> float:
         """Return the norm of the Riemannian gradient."""
-        return float(self.manifold.norm(point, self.riemannian_gradient(point)))
+        norm = self.manifold.norm(point, self.riemannian_gradient(point))
+        return float(norm) if self.manifold.dim else 0.0
 
     def hessian_system(self, point: Point) -> LinearSystem:
         """Return the Hessian at a point, ready for matrix-free solves."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..correctors.work import Counted, Work
 from ..geometry import Geometry
-from ..geometry.arrays import Point
+from ..geometry.arrays import EPS, Point
 from ..problem.homotopy import Family, Homotopy
+from .records import Step
 
 
 class Setting:
@@ -70,11 +71,13 @@ class Setting:
             return 1e-6 * min(1.0, self.scale())
         return self._requested
 
-    def is_too_large(self, gradient_norm: float) -> bool:
+    def is_too_large(self, step: Step) -> bool:
         """Tell whether a gradient norm will not do, even if rounding allows no less."""
-        if self._requested is None:
-            return gradient_norm > 1e-6 * self.scale()
-        return gradient_norm > self._requested
+        if self._requested is not None:
+            return step.gradient_norm > self._requested
+        # On a constant cost, the scale is itself rounding error.
+        noise = 100 * EPS * abs(step.cost) / self.geometry.length_scale(step.point)
+        return step.gradient_norm > max(1e-6 * self.scale(), noise)
 
     def check_start(self) -> None:
         """Raise unless the cost and its gradient are finite at the start."""

@@ -169,19 +169,19 @@ class Trial:
         """
         if self.left_saddle:
             return True
-        if self.point is self.prediction or self.miss < 1e-4 * self.state.longest_chord:
+        if self.point is self.prediction:
             return False
-        return self.falls_more_than(2 * self.correction.gradient_norms[0] * self._moved)
+        bound = 2 * self.correction.gradient_norms[0] * self._moved
+        # Over a move this small, the change may be the cost's own rounding error.
+        return self.falls_more_than(bound) and self.miss >= 1e-4 * max(
+            self.chord, self.state.longest_chord
+        )
 
     def falls_more_than(self, bound: float) -> bool:
-        """Tell whether the cost changed by more than `bound`, beyond all noise."""
-        correction, state = self.correction, self.state
-        excess = abs(correction.start_cost - correction.cost) - bound
-        excess -= state.tolerance * self._moved + 1e3 * EPS * abs(correction.cost)
-        length = state.manifold.length_scale
-        return excess > 0 and excess > 100 * EPS * state.setting.scale() * length(
-            self.point
-        )
+        """Tell whether the cost changed by more than `bound`, beyond doubt."""
+        before, after = self.correction.start_cost, self.correction.cost
+        noise = self.state.tolerance * self._moved + 1e3 * EPS * abs(after)
+        return bool(abs(before - after) > bound + noise)
 
     @cached_property
     def correction_chord(self) -> Tangent:

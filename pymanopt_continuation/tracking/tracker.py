@@ -44,7 +44,7 @@ class Tracker(ABC):
 
     def check_accuracy(self, step: Step) -> None:
         """Halt if rounding kept a step from the tolerance."""
-        if self.setting.is_too_large(step.gradient_norm):
+        if self.setting.is_too_large(step):
             detail = f"the gradient norm stalls at {step.gradient_norm:.1e}"
             raise Halt(Status.ROUNDING_LEVEL, detail)
 

@@ -316,3 +316,14 @@ def test_a_real_point_on_a_complex_manifold_keeps_the_whole_gradient():
     )
     assert problem.at(2).riemannian_gradient(np.ones(2, int)) == pytest.approx([2j, 2j])
     assert problem.gradient_derivative([1, 1], 2) == pytest.approx([1j, 1j])
+
+
+@pytest.mark.parametrize("manifold", [m.Sphere(3), m.Grassmann(2, 2)], ids=str)
+def test_a_cost_that_is_constant_on_the_manifold(manifold):
+    assert solver().run(plain(manifold, lambda x: anp.sum(x * x))).success
+
+
+def test_a_path_that_starts_with_infinite_speed():
+    problem = ParametricProblem(m.Euclidean(1), lambda x, lam: (x - anp.sqrt(lam)) ** 2)
+    result = solver().run(problem)
+    assert not result.events and result.path(0.25) == pytest.approx([0.5], abs=2e-3)

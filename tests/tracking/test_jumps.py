@@ -178,3 +178,24 @@ def test_dense_output_never_blends_across_a_jump(options):
     values = np.array(result.path([*np.linspace(-1, 1, 301), FOLD + 1e-7]))
     assert np.abs(values).min() > 0.55
     assert sum(not step.continuous for step in result.path) == 1
+
+
+@pytest.mark.parametrize(
+    ("unit", "scale"), [(1e-6, 1), (1e5, 1), (1, 1e-10), (1, 1e10)]
+)
+def test_jump_in_any_units(unit, scale):
+    def cost(x, lam):
+        x = x / unit
+        return scale * (x**4 / 4 - x**2 / 2 - lam * x)
+
+    result = solver().run(scalar(cost, -1.3 * unit, (-1, 1)))
+    assert jumps(result) == pytest.approx([FOLD], abs=1e-4)
+
+
+@pytest.mark.parametrize("steps", [None, 50])
+def test_cancellation_in_the_cost_is_no_jump(steps):
+    problem = scalar(lambda x, lam: (1e4 + anp.cosh(x - anp.sin(lam))) - 10001, 0.0)
+    result = solver(steps=steps, min_gradient_norm=1e-9).run(
+        problem, stops=np.linspace(0, 1, 90)
+    )
+    assert not jumps(result) and all(step.continuous for step in result.path)
