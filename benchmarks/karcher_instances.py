@@ -31,3 +31,17 @@ def sample_covariances(shape, size, samples, seed):
     """Covariances of `samples` draws each from the standard normal distribution."""
     draws = np.random.default_rng(seed).standard_normal((*shape, size, samples))
     return draws @ draws.swapaxes(-1, -2) / samples
+
+
+def residual(matrices, mean, weights=None):
+    """Return the largest ‖Σ w log(X^-½ A X^-½)‖ of the sets, with w summing to 1.
+
+    Singular values of Cholesky factors keep the measurement's own rounding small.
+    """
+    whitened = np.linalg.solve(
+        np.linalg.cholesky(mean)[..., None, :, :], np.linalg.cholesky(matrices)
+    )
+    u, s, _ = np.linalg.svd(whitened)
+    logs = (u * 2 * np.log(s)[..., None, :]) @ u.conj().swapaxes(-1, -2)
+    total = np.average(logs, axis=-3, weights=weights)
+    return np.linalg.norm(total, axis=(-2, -1)).max()

@@ -1,3 +1,6 @@
 """The Karcher mean of positive definite matrices."""
 
-__all__: list[str] = []
+from .homotopy import karcher_homotopy
+from .mean import karcher_mean
+
+__all__ = ["karcher_homotopy", "karcher_mean"]

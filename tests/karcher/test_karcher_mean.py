@@ -1,0 +1,220 @@
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose, assert_array_equal
+
+from benchmarks.karcher_instances import (
+    easy_set,
+    hard_set,
+    residual,
+    sample_covariances,
+    with_spectra,
+)
+from pymanopt_continuation import ConvergenceWarning, karcher_mean
+from pymanopt_continuation.applications.karcher import corrector, tiles
+
+SET = sample_covariances((6,), 4, 8, seed=0)
+
+
+def complexified(matrices, rng):
+    phases = np.exp(2j * np.pi * rng.random(matrices.shape[:-1]))
+    return matrices * phases[..., None] * phases[..., None, :].conj()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("share", [0.0, 0.2, 0.5])
+def test_two_matrices_give_a_point_of_their_geodesic(share, is_complex):
+    a, b = complexified(SET[:2], np.random.default_rng(0)) if is_complex else SET[:2]
+    truth = a @ scipy.linalg.fractional_matrix_power(np.linalg.solve(a, b), share)
+    mean = karcher_mean([a, b], [7 * (1 - share), 7 * share])
+    assert_allclose(mean, truth, atol=2e-8)
+    assert_array_equal(mean, mean.conj().T)
+
+
+def test_commuting_matrices_give_the_geometric_means_of_their_eigenvalues():
+    rng = np.random.default_rng(0)
+    basis, logs = np.linalg.qr(rng.normal(size=(5, 5)))[0], rng.normal(0, 2, (9, 1, 5))
+    truth = basis * np.exp(logs.mean(axis=0)) @ basis.T
+    assert_allclose(karcher_mean(basis * np.exp(logs) @ basis.T), truth, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(200))
+def test_the_residual_meets_the_tolerance_or_the_rounding_level(seed):
+    rng = np.random.default_rng(seed)
+    n, count = rng.choice([1, 2, 3, 8, 13, 20]), rng.choice([1, 2, 3, 5, 20])
+    digits, tol = rng.choice([1e-3, 0.5, 1, 2, 4, 8, 12]), rng.choice([1e-4, 1e-8, 0])
+    exponents = rng.random((rng.choice([1, 4]), count, n))
+    exponents = exponents.round() if seed % 2 else exponents
+    matrices = with_spectra(10 ** (digits * exponents + rng.uniform(-30, 30)), rng)
+    matrices = matrices if seed % 5 else complexified(matrices, rng)
+    weights = None if seed % 3 else 10 ** rng.uniform(-5, 0, count)
+    mean = karcher_mean(matrices, weights, tol=tol)
+    rounding = 2e-15 * n * max(np.linalg.cond(mean).max(), 100 * 10 ** (digits / 2))
+    matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2
+    assert residual(matrices, mean, weights) <= tol + rounding
+
+
+@pytest.mark.parametrize("n", [2, 3, 14])
+@pytest.mark.parametrize("length", np.logspace(-5, -1, 9))
+def test_a_step_that_is_not_confirmed_is_accurate_where_errors_do_not_cancel(n, length):
+    """Two distant matrices, seen from beside their geodesic, are the worst case."""
+    logs, offset = np.zeros(n), np.zeros((n, n))
+    logs[:2], offset[0, 1], offset[1, 0] = (4, -4), length, length
+    roots = np.exp([[logs, -logs]])[..., None] * np.eye(n) @ scipy.linalg.expm(offset)
+    tiling, halves = tiles.Tiling(roots.shape), np.full((1, 2), 0.5)
+    cost = corrector.ExpandedCost(tiling, [roots], halves, np.eye(n)[None], 1e-8)
+    point, is_last = cost.step(np.eye(n), 1.0)
+    assert is_last or length > 1e-4
+    assert not is_last or residual(roots.swapaxes(2, 3) @ roots, point) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("matrices", "most"),
+    [
+        (hard_set(0), 2),
+        (hard_set(1), 2),
+        (easy_set(0), 2),
+        (sample_covariances((100,), 32, 64, seed=0), 1),
+        (sample_covariances((100,), 32, 34, seed=0), 3),
+    ],
+)
+def test_few_decompositions_are_needed(matrices, most, monkeypatch):
+    eigh, sizes = np.linalg.eigh, []
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: sizes.append(a.size) or eigh(a))
+    mean = karcher_mean(matrices)
+    assert sum(sizes) // matrices.size <= most
+    assert residual(matrices, mean) <= 1e-8
+
+
+def test_ten_thousand_sets_are_solved_together(monkeypatch):
+    sets, eigh, calls = sample_covariances((100, 100, 4), 3, 6, 0), np.linalg.eigh, []
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: calls.append(1) or eigh(a))
+    means = karcher_mean(sets)
+    assert means.shape == (100, 100, 3, 3)
+    assert len(calls) < 50
+    assert residual(sets, means) <= 1e-8
+
+
+def test_each_set_may_have_its_own_weights_and_scale():
+    sets = SET.reshape(2, 3, 4, 4) * np.reshape([1e-30, 1e30], (2, 1, 1, 1))
+    weights = [[1, 2, 3], [1e300, 0, 1e300]]
+    for mean, *alone in zip(karcher_mean(sets, weights), sets, weights, strict=True):
+        assert residual(alone[0], mean, alone[1]) <= 1e-8
+
+
+def test_an_ill_conditioned_set_does_not_spoil_its_neighbour():
+    rng = np.random.default_rng(0)
+    sets = np.array([SET, with_spectra(np.tile([1, 1, 1e12, 1e12], (6, 1)), rng)])
+    assert residual(SET, karcher_mean(sets, tol=1e-12)[0]) <= 1e-12
+
+
+def test_an_outlier_of_no_weight_changes_nothing():
+    matrices = sample_covariances((9,), 16, 200, seed=0)
+    matrices[0] = with_spectra(np.r_[1e12, np.ones(15)], np.random.default_rng(0))
+    assert residual(matrices[1:], karcher_mean(matrices, [0] + 8 * [1])) <= 1e-8
+
+
+@pytest.mark.parametrize("n", [4, 20])
+def test_channels_may_have_any_units(n):
+    matrices = sample_covariances((6,), n, 2 * n, seed=0)
+    scales = np.resize([1e-13, 1e-5, 1.0], n)
+    units = np.outer(scales, scales)
+    assert residual(matrices, karcher_mean(matrices * units) / units) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("matrices", "truth"),
+    [
+        (SET[:1], SET[0]),
+        (SET[0], SET[0]),
+        ([np.eye(3)] * 4, np.eye(3)),
+        ([[[2]], [[8]]], [[4]]),
+        ([[[1e-30]], [[1e30]]], [[1]]),
+        (np.array([np.eye(2), 4 * np.eye(2)], np.uint8), 2 * np.eye(2)),
+    ],
+)
+def test_edge_cases(matrices, truth):
+    mean = karcher_mean(matrices)
+    assert mean.shape == np.shape(truth)
+    assert_allclose(mean, truth, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        np.asfortranarray,
+        lambda a: a.astype(np.float32),
+        lambda a: a.astype(np.complex64),
+        lambda a: a + 1e-12 * np.triu(a),
+        lambda a: (a + 2e-7 * np.triu(a)).astype(np.float32),
+    ],
+)
+def test_kinds_of_input_agree(convert):
+    assert_allclose(karcher_mean(convert(SET)), karcher_mean(SET), atol=1e-6)
+
+
+def test_a_call_leaves_no_trace(capsys):
+    matrices, weights = sample_covariances((80,), 30, 60, seed=0), np.arange(80.0)
+    matrices.flags.writeable = weights.flags.writeable = False
+
+    def state():
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        blas = tiles._blas() and tiles._blas().info()
+        return cores, blas, threading.active_count(), repr(np.random.get_state())
+
+    before = state()
+    karcher_mean(matrices, weights, workers=2)
+    assert state() == before
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("has_threadpoolctl", [True, False])
+@pytest.mark.parametrize("shape", [(7,), (9, 2), (2, 5)])
+@pytest.mark.parametrize("n", [3, 26])
+def test_tiles_and_threads_change_nothing(n, shape, has_threadpoolctl, monkeypatch):
+    matrices = sample_covariances(shape, n, 4 * n, seed=0)
+    expected = karcher_mean(matrices, workers=1)
+    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 4 * n**2)
+    if not has_threadpoolctl:
+        monkeypatch.setattr(tiles, "_blas", lambda: None)
+    with ThreadPoolExecutor(2) as pool:
+        for mean in pool.map(lambda k: karcher_mean(matrices, workers=k), [2, 3]):
+            assert_allclose(mean, expected, atol=1e-8)
+
+
+def test_a_failed_correction_is_retried_in_shorter_steps(monkeypatch):
+    step, seen = corrector.ExpandedCost.step, []
+
+    def stuck_at_first(self, point, lam):
+        seen.append(lam)
+        return (point, False) if set(seen) == {1} else step(self, point, lam)
+
+    monkeypatch.setattr(corrector.ExpandedCost, "step", stuck_at_first)
+    assert residual(SET, karcher_mean(SET)) <= 1e-8
+    assert min(seen) < 1
+
+
+def test_a_failure_warns_once(monkeypatch):
+    monkeypatch.setattr(corrector.ExpandedCost, "step", lambda _, x, lam: (x, False))
+    with pytest.warns(ConvergenceWarning, match="stopped short") as caught:
+        mean = karcher_mean(SET)
+    assert len(caught) == 1
+    assert np.linalg.eigvalsh(mean)[0] > 0
+
+
+def test_it_agrees_with_pyriemann_as_the_mean_of_its_classifier():
+    classifier = pytest.importorskip("pyriemann.classification").MDM
+    matrices, labels = sample_covariances((30,), 5, 10, seed=0), np.arange(30) % 3
+    ours, theirs = (
+        classifier(metric={"mean": mean, "distance": "riemann"}).fit(
+            matrices, labels, sample_weight=np.arange(1.0, 31)
+        )
+        for mean in (karcher_mean, "riemann")
+    )
+    assert_allclose(ours.covmeans_, theirs.covmeans_, atol=1e-7)
+    assert_array_equal(ours.predict(matrices), theirs.predict(matrices))
