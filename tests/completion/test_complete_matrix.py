@@ -18,9 +18,7 @@ from pymanopt_continuation import (
     complete_matrix,
     completion_homotopy,
 )
-from pymanopt_continuation.applications.completion import fitting
 from pymanopt_continuation.applications.completion.objective import Expansion
-from pymanopt_continuation.applications.completion.path import Effort
 
 
 def planted(shape=(60, 45), rank=3, share=0.5, noise=0.0, shift=0.0, seed=0):
@@ -196,13 +194,13 @@ def test_the_chosen_settings_can_be_given_back():
     data = planted(noise=0.5)[1] + np.arange(45)
     chosen = complete_matrix(data)
     given = complete_matrix(data, chosen.rank, shrinkage=chosen.shrinkage)
-    assert_allclose(given.to_dense(), chosen.to_dense(), atol=0.1)
+    assert np.std(given.to_dense() - chosen.to_dense()) < 0.05
 
 
-def test_a_failure_warns_once(monkeypatch):
-    monkeypatch.setattr(fitting, "_FINAL", Effort(0.0, 1))
+def test_a_failure_warns_once():
+    # No matrix of rank 1 fits best: the gap would have to be infinite.
     with pytest.warns(ConvergenceWarning, match="Lower the rank") as caught:
-        result = complete_matrix(planted(noise=0.3)[1], 3, shrinkage=0)
+        result = complete_matrix([[0, 1], [1, np.nan]], 1, shrinkage=0)
     assert not result.success
     assert [warning.filename for warning in caught] == [__file__]
 

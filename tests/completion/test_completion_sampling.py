@@ -52,6 +52,7 @@ def test_products_match_dense_algebra(layout, width, rank):
     assert_allclose(known.transposed_times(values, left), matrix.T @ left)
     assert_allclose(known.both_times(values, basis), both(matrix, basis))
     expected = both(mask * (step[:m] @ right.T + left @ step[m:].T), basis)
+    assert_allclose(known.hessian(basis, step, None, rank), expected)
     expected[:, :rank] += both(matrix, step[:, :rank])
     assert_allclose(known.hessian(basis, step, values, rank), expected)
 
@@ -66,7 +67,7 @@ def test_the_penalised_cost_has_the_derivatives_it_claims(offsets):
     def at(t):
         return Misfit(observations, Factors(point + t * step, 9, 3))
 
-    local, h = Expansion(at(0), penalty), 1e-5
+    local, h = Expansion(at(0), penalty, exact=True), 1e-5
     slope = (at(h).cost(penalty) - at(-h).cost(penalty)) / (2 * h)
     bend = (at(h).gradient(penalty) - at(-h).gradient(penalty)) / (2 * h)
     assert_allclose(np.vdot(local.gradient, step), slope, rtol=1e-7)

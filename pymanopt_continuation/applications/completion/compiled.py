@@ -26,7 +26,7 @@ _LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _FUSED = ("contract",)
 # Entries are visited by tiles, whose factor rows stay in cache.
-_TILE_ROWS, _TILE_COLS = 8192, 1024
+_TILE_ROWS, _TILE_COLS = 8192, 512
 _ENTRIES_PER_THREAD = 40_000
 # Each thread sums into an n×k array of its own.
 _MAX_THREADS = 8
@@ -57,7 +57,7 @@ def _each_vector(
     branch = builder.cbranch(builder.icmp_signed("<", following, width), body, after)
     # Unrolling costs more than a loop this short. A loop's tag refers to itself.
     module = builder.module
-    rolled = module.add_metadata(["llvm.loop.unroll.disable"])
+    rolled = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
     tag = ir.MDValue(module, [rolled], name=str(len(module.metadata)))
     tag.operands = (tag, rolled)
     branch.set_metadata("llvm.loop", tag)
@@ -123,22 +123,25 @@ def _kernel(function: Callable[..., None]) -> Callable[..., None]:
         return numba.njit(nogil=True)(function)
 
 
-@_kernel
-def _sample(rows: Array, cols: Array, out: Array, left: Array, right: Array) -> None:
-    for e in range(len(rows)):
-        out[e] = _dot(left.shape[1], (left,), rows[e], (right,), cols[e])
-
-
-@_kernel
-def _multiply(
-    rows: Array, cols: Array, values: Array, factor: Array, out: Array
+@numba.njit(forceinline=True)
+def _sample_loop(
+    width: int, rows: Array, cols: Array, out: Array, left: Array, right: Array
 ) -> None:
     for e in range(len(rows)):
-        _add(out.shape[1], out, rows[e], (values[e],), (factor,), cols[e])
+        out[e] = _dot(width, (left,), rows[e], (right,), cols[e])
 
 
-@_kernel
-def _hessian(
+@numba.njit(forceinline=True)
+def _multiply_loop(
+    width: int, rows: Array, cols: Array, values: Array, factor: Array, out: Array
+) -> None:
+    for e in range(len(rows)):
+        _add(width, out, rows[e], (values[e],), (factor,), cols[e])
+
+
+@numba.njit(forceinline=True)
+def _hessian_loop(
+    width: int,
     rows: Array,
     cols: Array,
     residual: Array,
@@ -148,12 +151,55 @@ def _hessian(
     by_row: Array,
     by_col: Array,
 ) -> None:
-    m, width = len(by_row), basis.shape[1]
+    m = len(by_row)
     for e in range(len(rows)):
-        i, j, r = rows[e], cols[e], residual[e]
+        i, j = rows[e], cols[e]
         z = _dot(width, (step, basis), i, (basis, step), m + j)
-        _add(width, by_row, i, (r, z), (bend, basis), m + j)
-        _add(width, by_col, j, (r, z), (bend, basis), i)
+        if len(residual):
+            _add(width, by_row, i, (residual[e], z), (bend, basis), m + j)
+            _add(width, by_col, j, (residual[e], z), (bend, basis), i)
+        else:
+            _add(width, by_row, i, (z,), (basis,), m + j)
+            _add(width, by_col, j, (z,), (basis,), i)
+
+
+@_kernel
+def _sample(*arrays: Array) -> None:
+    width = arrays[-1].shape[1]
+    if width == 4:
+        _sample_loop(4, *arrays)
+    elif width == 8:
+        _sample_loop(8, *arrays)
+    elif width == 12:
+        _sample_loop(12, *arrays)
+    else:
+        _sample_loop(width, *arrays)
+
+
+@_kernel
+def _multiply(*arrays: Array) -> None:
+    width = arrays[-1].shape[1]
+    if width == 4:
+        _multiply_loop(4, *arrays)
+    elif width == 8:
+        _multiply_loop(8, *arrays)
+    elif width == 12:
+        _multiply_loop(12, *arrays)
+    else:
+        _multiply_loop(width, *arrays)
+
+
+@_kernel
+def _hessian(*arrays: Array) -> None:
+    width = arrays[-1].shape[1]
+    if width == 4:
+        _hessian_loop(4, *arrays)
+    elif width == 8:
+        _hessian_loop(8, *arrays)
+    elif width == 12:
+        _hessian_loop(12, *arrays)
+    else:
+        _hessian_loop(width, *arrays)
 
 
 def _padded(matrix: Array, width: int = 0) -> Array:
@@ -230,11 +276,17 @@ class CompiledSampling(Sampling):
             [self.times(values, right), self.transposed_times(values, left)]
         )
 
-    def hessian(self, basis: Array, step: Array, residual: Array, rank: int) -> Array:
+    def hessian(
+        self, basis: Array, step: Array, residual: Array | None, rank: int
+    ) -> Array:
         """Apply the Hessian in the factors, in one pass over the entries."""
         (m, n), width = self.shape, basis.shape[1]
         basis, step, by_row = _padded(basis), _padded(step), _zeros(m, width)
-        bend = step if rank == width else _padded(step[:, :rank], width)
+        bend = step
+        if residual is None:
+            residual = np.empty(0)
+        elif rank < width:
+            bend = _padded(step[:, :rank], width)
 
         def task(*part: Array) -> Array:
             by_col = _zeros(n, width)

@@ -11,6 +11,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from .entries import Array
+from .tall import gram, times
 
 
 class Factors(NamedTuple):
@@ -81,10 +82,10 @@ class Factors(NamedTuple):
         m, k = self.height, self.rank
         left, right, array = self.array[:m, :k], self.array[m:, :k], self.array.copy()
         try:
-            a, b = (np.linalg.cholesky(x.T @ x).T for x in (left, right))
+            a, b = (np.linalg.cholesky(gram(x, x)).T for x in (left, right))
             u, s, vt = np.linalg.svd(a @ b.T)
-            array[:m, :k] = left @ np.linalg.solve(a, u * np.sqrt(s))
-            array[m:, :k] = right @ np.linalg.solve(b, vt.T * np.sqrt(s))
+            array[:m, :k] = times(left, np.linalg.solve(a, u * np.sqrt(s)))
+            array[m:, :k] = times(right, np.linalg.solve(b, vt.T * np.sqrt(s)))
         except np.linalg.LinAlgError:
             u, s, v = product_svd(left, right)
             array[:, :k] = np.vstack([u, v]) * np.sqrt(s)

@@ -1,5 +1,6 @@
 """From observed entries and settings to a fitted model."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,14 +8,17 @@ import numpy as np
 from .entries import Array, Entries
 from .factors import Factors
 from .objective import Observations, Penalty
-from .path import SPARE_RANK, Effort, ShrinkagePath, Stage
+from .path import Effort, Pace, ShrinkagePath, Stage
 from .selection import ValidationCurve, Validator, split
 
-# A stage is corrected well enough to start the next.
-_PASSING = Effort(0.1, 15)
-_SELECTED, _FINAL = Effort(0.1, 100), Effort(1e-4, 100)
-# A component has settled when the shrinkage is this share of its sampled size.
-_SETTLED = 0.02
+_FINAL = Effort(1e-4, 100)
+_PENALISED = Pace(Effort(0.1, 15), softness=4.0)
+# Two ways to a least-squares fit: a pace, the share of the last component's sampled
+# size at which the shrinkage is dropped, and the effort from there.
+_BRISK = Pace(Effort(0.3, 15), softness=1.0, entry=0.6), 0.1, Effort(0.0, 20)
+_CAREFUL = Pace(Effort(0.1, 15), softness=4.0), 0.02, Effort(0.0, 100)
+# The brisk way is tried first from this many observations per degree of freedom.
+_AMPLE = 2.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,9 @@ def fit(
     del training, validator
     path = ShrinkagePath(Observations(entries), rng)
     penalty = Penalty(0.0, 0.0) if shrinkage == 0 else choice.penalty
-    stage = path.move(path.stage(choice.factors, penalty), penalty, _SELECTED)
+    # A tenth of what noise does to each component: more digits would mean nothing.
+    effort = _FINAL._replace(accuracy=0.1 * max(choice.factors.rank, 1) ** 0.5)
+    stage = path.move(path.stage(choice.factors, penalty), penalty, effort)
     return Model(stage.factors, stage.penalty, stage.converged, mean, scale, curve)
 
 
@@ -105,20 +111,33 @@ def _first_ridge(entries: Entries) -> float:
 def _with_shrinkage(
     path: ShrinkagePath, ridge: float | None, rank: int, shrinkage: float
 ) -> Stage:
-    stage = path.start(ridge)
-    for stage in path.descend(stage, rank, _PASSING, shrinkage):  # noqa: B007, B020
-        pass
-    return path.move(stage, stage.penalty._replace(shrinkage=shrinkage), _FINAL)
+    start = path.start(ridge)
+    [stage] = deque(path.descend(start, rank, _PENALISED, shrinkage), 1) or [start]
+    penalty = stage.penalty._replace(shrinkage=shrinkage)
+    return path.move(path.truncated(stage, rank), penalty, _FINAL)
 
 
 def _least_squares(path: ShrinkagePath, ridge: float | None, rank: int) -> Stage:
+    if path.observations.oversampling(rank) >= _AMPLE:
+        stage = _settled(path, ridge, rank, *_BRISK)
+        if stage.converged:
+            return stage
+    return _settled(path, ridge, rank, *_CAREFUL)
+
+
+def _settled(
+    path: ShrinkagePath,
+    ridge: float | None,
+    rank: int,
+    pace: Pace,
+    share: float,
+    effort: Effort,
+) -> Stage:
     """Descend until `rank` components have settled, then drop the penalty."""
     start = path.start(ridge)
     stage, density = start, path.observations.density
-    for stage in path.descend(start, rank + SPARE_RANK, _PASSING):
+    for stage in path.descend(start, rank, pace):
         sizes = stage.factors.sizes[rank - 1 :]
-        if len(sizes) and stage.penalty.shrinkage < _SETTLED * density * sizes[0]:
+        if len(sizes) and stage.penalty.shrinkage < share * density * sizes[0]:
             break
-    if stage.factors.rank > rank:
-        stage = path.stage(stage.factors.truncated(rank), stage.penalty)
-    return path.move(stage, Penalty(0.0, 0.0), _FINAL)
+    return path.move(path.truncated(stage, rank), Penalty(0.0, 0.0), effort)

@@ -109,7 +109,10 @@ class LowRankImputer(
         self._typical = rows.mean(axis=0)
         # With no penalty, a row with few values takes the most probable exact fit.
         spread = np.mean(rows**2, axis=0) + 1e-30
-        self._ridge = model.penalty.slopes(model.factors, density) + 1e-10 / spread
+        self._ridge = (
+            model.penalty.slopes(model.factors.sizes, density, factors.has_offsets)
+            + 1e-10 / spread
+        )
         return self
 
     def transform(self, X: Any) -> Array:

@@ -73,14 +73,17 @@ class Sampling:
             np.hstack([step[:m], basis[:m]]), np.hstack([basis[m:], step[m:]])
         )
 
-    def hessian(self, basis: Array, step: Array, residual: Array, rank: int) -> Array:
+    def hessian(
+        self, basis: Array, step: Array, residual: Array | None, rank: int
+    ) -> Array:
         """Apply the Hessian of half the squared residual, in the factors.
 
-        Only the first `rank` columns multiply one another; a further one holds
-        offsets, and has no second-order term.
+        With no residual, apply its Gauss–Newton part. Only the first `rank` columns
+        multiply one another; a further one holds offsets.
         """
         product = self.both_times(self.differential(basis, step), basis)
-        product[:, :rank] += self.both_times(residual, step[:, :rank])
+        if residual is not None:
+            product[:, :rank] += self.both_times(residual, step[:, :rank])
         return product
 
 

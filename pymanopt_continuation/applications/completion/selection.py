@@ -9,18 +9,18 @@ import numpy as np
 from .entries import Array, Entries
 from .factors import Factors
 from .objective import Penalty
-from .path import SPARE_RANK, Effort, ShrinkagePath, Stage
+from .path import Effort, Pace, ShrinkagePath, Stage
 from .sampling import sample_product
 
 _SHARE, _MOST = 0.1, 50_000
-# A simpler model is preferred if its error is at most this factor higher.
-_TIE = 1.002
+# A truncation is worth refitting if its error is at most this factor higher.
+_CLOSE = 1.02
 # The path ends after so many stages that do not lower the error by these factors,
 # for its mean and for its median.
 _PATIENCE, _PROGRESS = 2, (0.995, 0.8)
 # The ratio of two singular values that parts signal from noise.
 _GAP = 2.0
-_EFFORT = Effort(0.1, 4)
+_PACE = Pace(Effort(0.1, 4), softness=4.0)
 # Errors below this, on data of unit size, are those of an exact fit.
 _ZERO = 1e-7
 
@@ -69,12 +69,17 @@ class Choice(NamedTuple):
 
     factors: Factors
     penalty: Penalty
-    error: float
-    median_error: float
+    misses: Array
+
+    @property
+    def error(self) -> float:
+        """The root mean squared error."""
+        return float(np.sqrt(np.mean(self.misses**2)))
 
     def rivals(self, other: "Choice") -> bool:
-        """Tell whether this is good enough to replace a less simple model."""
-        return self.error <= _TIE * other.error + _ZERO
+        """Tell whether this is worse by less than a standard error, if at all."""
+        excess = self.misses**2 - other.misses**2
+        return excess.mean() <= excess.std() / np.sqrt(len(excess)) + _ZERO**2
 
 
 class Validator:
@@ -98,12 +103,12 @@ class Validator:
         are, and holds the mean error up. So a falling median counts as progress too.
         """
         start = self._path.start(ridge)
-        later = self._path.descend(start, self._max_rank + SPARE_RANK, _EFFORT)
+        later = self._path.descend(start, self._max_rank, _PACE)
         curve: list[tuple[float, int, float]] = []
         least, waiting = np.full(2, np.inf), 0
         for stage in chain([start], later):
             choice = self._best_of(stage)
-            errors = np.array([choice.error, choice.median_error])
+            errors = np.array([choice.error, np.median(choice.misses)])
             is_exact = not stage.penalty.shrinkage and errors[1] <= 10 * _ZERO
             if errors[0] < least[0] or (
                 is_exact and errors[0] <= 1.5 * least[0] + _ZERO
@@ -112,7 +117,9 @@ class Validator:
             curve.append((stage.penalty.shrinkage, choice.factors.rank, choice.error))
             waiting = 0 if np.any(errors < least * _PROGRESS) else waiting + 1
             least = np.minimum(least, errors)
-            if waiting >= _PATIENCE:
+            # A rise with this many parameters is overfitting, and stages are dear.
+            crowded = self._path.observations.oversampling(stage.factors.rank) < 2
+            if waiting >= _PATIENCE or (waiting and crowded and errors[0] > least[0]):
                 break
         shrinkage, rank, error = map(np.array, zip(*curve, strict=True))
         return best, ValidationCurve(scale * shrinkage, rank, scale * error, index)
@@ -120,18 +127,18 @@ class Validator:
     def _best_of(self, stage: Stage) -> Choice:
         """Judge a stage, or its leading components if the rest look like noise."""
         whole = self._judged(stage.factors, stage.penalty)
-        sizes, most = stage.factors.sizes, min(stage.factors.rank, self._max_rank)
-        errors = self._errors_by_rank(stage.factors)[: most + 1]
-        # Without a gap the later components are no noise: they take up outliers.
-        ends = np.r_[True, sizes[:-1] > _GAP * sizes[1:], True][: most + 1]
-        ends[-1] = True
-        ends |= self._unpenalised
-        rank = int(np.argmax(ends & (errors <= _TIE * errors[ends].min() + _ZERO)))
-        if rank == stage.factors.rank and not self._unpenalised:
+        forced = self._unpenalised or stage.factors.rank > self._max_rank
+        errors = self._errors_by_rank(stage.factors)
+        ends = _gaps(stage.factors) | self._unpenalised
+        ends[self._max_rank : self._max_rank + 1] = True
+        ends[self._max_rank + 1 :] = False
+        ends[-1] &= forced
+        errors[~ends] = np.inf
+        rank = int(np.argmax(errors <= errors.min() + _ZERO))
+        if not forced and errors[rank] > _CLOSE * whole.error + _ZERO:
             return whole
         penalty = Penalty(0.0, 0.0) if self._unpenalised else stage.penalty
         cut = self._refitted(stage.factors.truncated(rank), penalty)
-        forced = self._unpenalised or stage.factors.rank > most
         return cut if forced or cut.rivals(whole) else whole
 
     def without_offsets(
@@ -140,7 +147,9 @@ class Validator:
         """Return a model with no offsets and no mean that does as well, if found."""
         folded = choice.factors.folded(mean)
         errors = self._errors_by_rank(folded, mean)[: max_rank + 1]
-        enough = errors <= _TIE * choice.error + _ZERO
+        enough = _gaps(folded)[: max_rank + 1] & (
+            errors <= _CLOSE * choice.error + _ZERO
+        )
         if not enough.any():
             return None
         plain = self._refitted(
@@ -152,15 +161,14 @@ class Validator:
         self, factors: Factors, penalty: Penalty, mean: float = 0.0
     ) -> Choice:
         path = self._path.shifted(mean)
-        stage = path.move(path.stage(factors, penalty), penalty, _EFFORT)
+        stage = path.move(path.stage(factors, penalty), penalty, _PACE.effort)
         return self._judged(stage.factors, penalty, mean)
 
     def _judged(self, factors: Factors, penalty: Penalty, mean: float = 0.0) -> Choice:
         """Measure a model of the entries plus `mean`."""
         _, rows, cols, values = self._held
         misses = np.abs(sample_product(*factors.pair(), rows, cols) - (values + mean))
-        rms = np.linalg.norm(misses) / np.sqrt(len(misses))
-        return Choice(factors, penalty, float(rms), float(np.median(misses)))
+        return Choice(factors, penalty, misses)
 
     def _errors_by_rank(self, factors: Factors, mean: float = 0.0) -> Array:
         """Return the held-out error of each truncation, from rank 0 up."""
@@ -171,3 +179,13 @@ class Validator:
             misses += column[rows] * column[m + cols]
             norms.append(np.linalg.norm(misses))
         return np.array(norms) / np.sqrt(len(misses))
+
+
+def _gaps(factors: Factors) -> Array:
+    """Mark the ranks, from 0 up, beyond which the components could be mere noise.
+
+    Where the spectrum has no gap, even those that do not help on the held-out entries
+    take up outliers, and the others would bend to fit those in their absence.
+    """
+    sizes = factors.sizes
+    return np.append(np.inf, sizes) > _GAP * np.append(sizes, 0)
