@@ -1,10 +1,67 @@
-"""Numerical continuation for Riemannian optimization, as a pymanopt solver."""
+"""Numerical continuation for Riemannian optimization, as a pymanopt solver.
+
+The names exported here are the public interface. The subpackages are private.
+"""
+
+from typing import Any
 
 from ._errors import ConvergenceWarning
-from .applications.completion import *  # noqa: F403
-from .applications.karcher import *  # noqa: F403
-from .correctors import *  # noqa: F403
-from .problem import *  # noqa: F403
-from .tracking import *  # noqa: F403
+from .applications.completion import Completion, complete_matrix, completion_homotopy
+from .applications.karcher import karcher_homotopy, karcher_mean
+from .correctors import RiemannianBFGS, RiemannianNewton
+from .plotting import plot_convergence, plot_path, plot_steps, plot_validation
+from .problem import DerivativeReport, ParametricProblem, check_derivatives
+from .problem.matrix_functions import expm, logm, powm, sqrtm
+from .tracking import (
+    AdaptiveSteps,
+    ArclengthSolver,
+    AsymptoticSteps,
+    ContinuationResult,
+    ContinuationSolver,
+    Event,
+    Path,
+    Status,
+    Step,
+    run_many,
+)
 
-__all__ = ["ConvergenceWarning"]
+# LowRankImputer is left out, or a star import would need scikit-learn.
+__all__ = [
+    "AdaptiveSteps",
+    "ArclengthSolver",
+    "AsymptoticSteps",
+    "Completion",
+    "ContinuationResult",
+    "ContinuationSolver",
+    "ConvergenceWarning",
+    "DerivativeReport",
+    "Event",
+    "ParametricProblem",
+    "Path",
+    "RiemannianBFGS",
+    "RiemannianNewton",
+    "Status",
+    "Step",
+    "check_derivatives",
+    "complete_matrix",
+    "completion_homotopy",
+    "expm",
+    "karcher_homotopy",
+    "karcher_mean",
+    "logm",
+    "plot_convergence",
+    "plot_path",
+    "plot_steps",
+    "plot_validation",
+    "powm",
+    "run_many",
+    "sqrtm",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "LowRankImputer":
+        from .applications.completion.imputer import LowRankImputer
+
+        return LowRankImputer
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,6 +15,7 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from .._pymanopt import options, reconfigured, with_first_step
 from .._status import BUDGETS, Halt, Status
 from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
+from ..geometry.differences import cost_slope
 from ..geometry.randomness import global_state_kept
 from .newton import RiemannianNewton
 from .watch import Iterate, Watched
@@ -66,7 +67,7 @@ class Corrector:
     def __call__(self, problem: Counted, start: Point, reach: float = 1) -> Correction:
         """Correct `start`; `reach` scales the first trust region.
 
-        Raises `Halt` only when the budget of the whole run is spent.
+        Raises `Halt` only if no shorter step can help.
         """
         start = copied(start)  # A step's own point is read-only.
         cost = problem.cost(start)
@@ -79,7 +80,9 @@ class Corrector:
             failure = None if math.isfinite(norm) else Status.NOT_FINITE
             return Correction(start, cost, gradient, start, cost, (norm,), 0, failure)
 
-        watched = Watched(problem, Iterate(start, norm), cost, self.tolerance)
+        watched = Watched(
+            problem, Iterate(start, norm), cost, self.tolerance, self.scale
+        )
         iterations, failure = self._iterate(watched, cost, reach)
         end = watched.latest
         if watched.best.gradient_norm <= self.tolerance:
@@ -230,4 +233,22 @@ def _diagnosed(problem: Counted, correction: Correction) -> Correction:
         travel = geometry.chord_length(correction.start, correction.point)
         if not travel < 30 * geometry.length_scale(correction.start):
             failure = Status.UNBOUNDED
+    if failure is Status.CORRECTOR_FAILED and _contradicts_cost(
+        problem, correction.point
+    ):
+        # Shorter steps would creep along the zeros of the wrong gradient.
+        detail = f"at λ = {problem.parameter:.10g} the gradient contradicts the cost"
+        raise Halt(failure, detail, correction.point)
     return replace(correction, failure=failure)
+
+
+def _contradicts_cost(problem: Counted, point: Point) -> bool:
+    """Tell whether the cost is far steeper than its gradient says, or slopes back."""
+    geometry, frozen = problem.manifold, problem.uncounted
+    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    slope, doubt = cost_slope(geometry, frozen.cost, point, unit)
+    claim = geometry.inner_product(point, frozen.riemannian_gradient(point), unit)
+    return bool(
+        abs(slope - claim)
+        > 0.9 * abs(slope) + 0.1 * frozen.gradient_norm(point) + 1e3 * doubt
+    )

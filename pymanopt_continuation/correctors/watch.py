@@ -24,10 +24,15 @@ class Watched(Counted):
     """A view of a problem that ends a stalled correction by raising `Halt`."""
 
     def __init__(
-        self, problem: Counted, start: Iterate, cost: float, tolerance: float
+        self,
+        problem: Counted,
+        start: Iterate,
+        cost: float,
+        tolerance: float,
+        scale: Callable[[], float],
     ) -> None:
         super().__init__(problem.uncounted, problem.work)
-        self._tolerance = tolerance
+        self._tolerance, self._scale = tolerance, scale
         self.best = self.latest = start
         self.gradient_norms = [start.gradient_norm]
         self.on_gradient: Callable[[Iterate], None] = lambda iterate: None
@@ -46,7 +51,7 @@ class Watched(Counted):
         self._stalled += 1
         stalled = self._stalled
         if stalled >= 4 and stalled.bit_count() == 1:
-            if math.isfinite(value) and self._is_solution(point):
+            if self._is_solution(point, value):
                 raise Halt(Status.CONVERGED)
             if self.is_at_rounding_level():
                 raise Halt(Status.ROUNDING_LEVEL)
@@ -54,12 +59,10 @@ class Watched(Counted):
             raise Halt(Status.CORRECTOR_FAILED)
         return value
 
-    def _is_solution(self, trial: Point) -> bool:
-        """Judge a short step by its gradient, where noise in the cost rejects it."""
-        geometry, point = self.manifold, self.latest.point
-        if not geometry.chord_length(point, trial) < 1e-4 * geometry.length_scale(
-            point
-        ):
+    def _is_solution(self, trial: Point, cost: float) -> bool:
+        """Judge a step by its gradient, where noise in the cost rejects it."""
+        size = self._scale() * self.manifold.length_scale(self.latest.point)
+        if not abs(cost - self._lowest_cost) < 1e-10 * size:
             return False
         if solved := self.uncounted.gradient_norm(trial) <= self._tolerance:
             self.riemannian_gradient(trial)

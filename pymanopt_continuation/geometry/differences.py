@@ -1,8 +1,8 @@
-"""Finite differences of vector fields."""
+"""Finite differences of costs and vector fields."""
 
 from collections.abc import Callable
 
-from .arrays import Point, Tangent
+from .arrays import EPS, Point, Tangent
 from .base import Geometry
 
 
@@ -28,3 +28,19 @@ def covariant_difference(
         return geometry.transport(other, point, field(other))
 
     return (nearby(step) - nearby(-step)) / (2 * step)
+
+
+def cost_slope(
+    geometry: Geometry, cost: Callable[[Point], float], point: Point, unit: Tangent
+) -> tuple[float, float]:
+    """Return a cost's slope along a unit vector, and an estimate of its error."""
+
+    def slope(step: float) -> float:
+        ahead, behind = (
+            cost(geometry.retraction(point, t * unit)) for t in (step, -step)
+        )
+        return (ahead - behind) / (2 * step)
+
+    step = geometry.difference_step(point)
+    fine = slope(step)
+    return fine, abs(fine - slope(7 * step)) + EPS * abs(cost(point)) / step

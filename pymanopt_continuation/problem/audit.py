@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..geometry.arrays import EPS, Point, Tangent, leaves, rebuild
+from ..geometry.arrays import Point, Tangent, leaves, rebuild
+from ..geometry.differences import cost_slope
 
 if TYPE_CHECKING:
     from .derivatives import Derivatives
@@ -19,24 +20,17 @@ def audit_gradient(derivatives: "Derivatives", point: Point, lam: float) -> None
     """Raise if the backend's gradient contradicts the values of the cost."""
     geometry = derivatives.geometry
     point, lam, direction = _beside(derivatives, point, lam)
-    value = derivatives.cost(point, lam)
-    if not np.isfinite(value):
+    if not np.isfinite(derivatives.cost(point, lam)):
         return
     arrays = derivatives.backend.gradient(leaves(point), lam)
     gradient = geometry.euclidean_to_riemannian_gradient(
         point, rebuild(geometry.example_point, arrays)
     )
-    automatic = geometry.inner_product(point, gradient, direction)
-
-    def slope(step: float) -> float:
-        ends = (geometry.retraction(point, t * direction) for t in (step, -step))
-        ahead, behind = (derivatives.cost(end, lam) for end in ends)
-        return (ahead - behind) / (2 * step)
-
-    step = geometry.difference_step(point)
-    fine, coarse = slope(step), slope(7 * step)
-    doubt = abs(fine - coarse) + EPS * abs(value) / step
-    _judge(derivatives, "the point", abs(automatic - fine), abs(fine), doubt)
+    fine, doubt = cost_slope(
+        geometry, lambda x: derivatives.cost(x, lam), point, direction
+    )
+    error = abs(geometry.inner_product(point, gradient, direction) - fine)
+    _judge(derivatives, "the point", error, abs(fine), doubt)
 
 
 def audit_gradient_derivative(

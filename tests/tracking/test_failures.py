@@ -64,9 +64,11 @@ def test_a_wrong_gradient_fails_promptly():
         backend="numpy",
         euclidean_gradient=lambda x, lam: 2 * (EIGEN.a - lam * EIGEN.b) @ x + lam,
     )
-    with pytest.warns(ConvergenceWarning, match="check_derivatives"):
+    with pytest.warns(
+        ConvergenceWarning, match=r"contradicts the cost.*check_derivatives"
+    ):
         result = solver().run(problem)
-    assert result.cost_evaluations < 5000
+    assert result.cost_evaluations < 500
 
 
 @pytest.mark.parametrize(
