@@ -1,7 +1,7 @@
 """Solve Newton's equation for each set, with weights that sum to 1."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ Solve = Callable[[Array, Any], tuple[Array, Array]]
 
 # Up to this size, forming the Hessian costs less than a few products with it.
 _SMALL = 12
+# OpenBLAS wakes its threads for more multiplications than this, at a loss here.
+_SERIAL_PRODUCT = 2**18
 
 
 def hessian_solver(spectra: Spectra) -> Solve:
@@ -67,9 +69,15 @@ def _hessian_matrices(spectra: Spectra) -> Array:
     """
     rows, columns, _, terms = _packing(spectra.tiling.size)
 
+    block = _SERIAL_PRODUCT // (spectra.tiling.size * len(rows) ** 2)
+
     def tensor(_: Tile, basis: Basis) -> Array:
-        pairs = basis.rows.take(rows, axis=-1) * basis.rows.take(columns, axis=-1)
-        return summed_products(pairs, basis.weighted_excess @ pairs)
+        pairs = basis.rows[..., rows]
+        pairs *= basis.rows[..., columns]
+        pairs = np.ascontiguousarray(pairs)
+        images = basis.weighted_excess @ pairs
+        blocks = (np.s_[:, k : k + block] for k in range(0, pairs.shape[1], block))
+        return reduce(np.add, (summed_products(pairs[b], images[b]) for b in blocks))
 
     total = spectra.tiling.total(spectra.tiling.map(tensor, spectra.bases))
     excess = total.reshape(len(total), -1).take(terms, axis=1).sum(axis=1)

@@ -79,7 +79,7 @@ def half_gaps(logs: Array) -> Array:
     """Return z = (lₐ - lᵦ) / 2, kept off zero by too little to change z / sinh z."""
     halves = 0.5 * logs
     gaps = halves[..., None] - halves[..., None, :]
-    gaps += 1e-30
+    gaps += 1e-12
     return gaps
 
 
