@@ -38,6 +38,10 @@ def row(*cells):
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def milliseconds(seconds):
+    return f"{float(f'{1e3 * np.median(seconds):.3g}'):g}"
+
+
 def timed(function, *arguments, **keywords):
     start = time.perf_counter()
     result = function(*arguments, **keywords)
@@ -89,9 +93,9 @@ def speed(arguments):
         worst = figures[:, 3:].max(axis=0)
         row(
             name,
-            f"{1e3 * np.median(theirs):.3g}".replace("e+03", "e3"),
+            milliseconds(theirs),
             f"{worst[0]:.0e}",
-            f"{1e3 * np.median(ours):.3g}",
+            milliseconds(ours),
             f"{worst[1]:.0e}",
             f"{np.median(theirs / ours):.1f}×",
             f"{np.median(short / ours):.1f}×",
