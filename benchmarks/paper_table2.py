@@ -5,15 +5,14 @@ import math
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 
-from benchmarks.completion_instances import paper_instance
 from benchmarks.lmafit import lmafit
 from benchmarks.tables import main, table, timed
 from pymanopt_continuation import (
-    AdaptiveSteps,
     AsymptoticSteps,
     ContinuationSolver,
     completion_homotopy,
 )
+from pymanopt_continuation.applications.paper import paper_instance
 
 TOLERANCE = 1e-7
 # Runs that take longer are cut off, and counted as unfinished.
@@ -28,10 +27,10 @@ def asymptotic(contraction, degrees, distance):
 CONTINUATION = {
     "classical, 5 steps": ("classical", 5),
     "tangential, 3 steps": ("tangential", 3),
+    "default settings": ("polynomial", None),
     "adaptive (1)": ("tangential", asymptotic(10, 60, 10)),
     "adaptive (2)": ("tangential", asymptotic(2, 30, 1)),
     "adaptive (3)": ("tangential", asymptotic(0.6, 15, 0.1)),
-    "default steps": ("polynomial", AdaptiveSteps()),
 }
 
 
@@ -155,7 +154,7 @@ def fixed(seeds=range(10)):
             "direct LMaFit": (case.lmafit,),
             **{
                 name: (case.continuation, *CONTINUATION[name])
-                for name in list(CONTINUATION)[:2]
+                for name in list(CONTINUATION)[:3]
             },
         }
         for name, call in methods.items():
@@ -167,7 +166,7 @@ def adaptive(seeds=range(3)):
     cases = [Instance(seed) for seed in seeds]
     runs = {
         name: [case.measured(case.continuation, *CONTINUATION[name]) for case in cases]
-        for name in list(CONTINUATION)[2:]
+        for name in list(CONTINUATION)[3:]
     }
     report("Adaptive steps, medians", runs)
 

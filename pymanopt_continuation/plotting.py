@@ -11,7 +11,7 @@ from .tracking import ContinuationResult, Step
 from .tracking.dense import between
 from .tracking.records import event_position, position
 
-_MARKERS = {"jump": "X", "fold": "o", "branch": "s", "user": "D"}
+_MARKERS = {"jump": "x", "fold": "o", "branch": "s", "user": "D"}
 
 
 def plot_convergence(results: Any, *, ax: Any = None) -> Any:

@@ -14,7 +14,7 @@ class Progress:
     """The output of one run."""
 
     def __init__(self, verbosity: int, first: float, end: float) -> None:
-        self._verbosity, self._first, self._end = verbosity, first, end
+        self._level, self._first, self._end = verbosity, first, end
         self._started = time.time()
         self._bar: Any = None
 
@@ -35,7 +35,7 @@ class Progress:
             f"{number:6d}{step.parameter:16.9g}{step.cost:+19.10e}"
             f"{step.gradient_norm:15.2e}{step.corrector_iterations:12d}{events}",
         )
-        if self._verbosity < 1 or time.time() - self._started < _LONG:
+        if self._level < 1 or time.time() - self._started < _LONG:
             return
         done = min(
             max((step.parameter - self._first) / (self._end - self._first), 0), 1
@@ -55,7 +55,7 @@ class Progress:
             self._say(1, message)
 
     def _say(self, level: int, text: str) -> None:
-        if self._verbosity >= level:
+        if self._level >= level:
             (print if self._bar is None else self._bar.write)(text)
 
 
