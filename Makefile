@@ -15,6 +15,9 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.paper_table2
 	.venv-bench/bin/python -m benchmarks.drop_in
 	.venv-bench/bin/python -m benchmarks.sweeps
+	.venv-bench/bin/python -m benchmarks.karcher $(if $(EEG),--eeg $(EEG))
+	.venv-bench/bin/python -m benchmarks.completion
+	.venv-bench/bin/python -m benchmarks.figure
 
 notebooks: .venv-notebooks/ready
 	.venv-notebooks/bin/jupyter execute --inplace notebooks/*.ipynb

@@ -84,7 +84,7 @@ class Watched(Counted):
         if not is_finite(point):
             raise Halt(Status.NOT_FINITE)
         gradient = super().riemannian_gradient(point)
-        norm = float(self.manifold.norm(point, gradient))
+        norm = self.uncounted.gradient_norm(point)
         if not math.isfinite(norm):
             raise Halt(Status.NOT_FINITE)
         if norm != self.latest.gradient_norm:
@@ -96,6 +96,11 @@ class Watched(Counted):
             self._milestone, self._stalled = norm, 0
         self.on_gradient(self.latest)
         return gradient
+
+    def gradient_norm(self, point: Point) -> float:
+        """Return the gradient's norm, watching as for the gradient itself."""
+        self.riemannian_gradient(point)
+        return self.latest.gradient_norm
 
     def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
         """Apply the Hessian, and keep NaN from reaching a retraction."""

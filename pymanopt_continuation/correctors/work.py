@@ -53,6 +53,10 @@ class Counted(FrozenProblem):
         """Return the Riemannian gradient."""
         return self.uncounted.riemannian_gradient(point)
 
+    def gradient_norm(self, point: Point) -> float:
+        """Return the norm of the Riemannian gradient."""
+        return self.uncounted.gradient_norm(point)
+
     def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
         """Apply the Euclidean Hessian."""
         self.work.hessian_products += 1

@@ -10,11 +10,12 @@ Tangent: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tangent], Tangent]
 
 EPS = float(np.finfo(float).eps)
+_SEQUENCES = (list, tuple)
 
 
 def leaves(tree: Any) -> list[np.ndarray]:
     """List the arrays of a point or vector, in the order a cost takes them."""
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, _SEQUENCES):
         return [leaf for part in tree for leaf in leaves(part)]
     return [tree]
 
@@ -25,7 +26,7 @@ def rebuild(template: Any, arrays: Iterable[np.ndarray]) -> Any:
 
 
 def _fill(template: Any, arrays: Iterator[np.ndarray]) -> Any:
-    if not isinstance(template, list | tuple):
+    if not isinstance(template, _SEQUENCES):
         return next(arrays)
     return contain(template, [_fill(part, arrays) for part in template])
 

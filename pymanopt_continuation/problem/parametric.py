@@ -206,8 +206,12 @@ def _checked_interval(interval: Any) -> tuple[float, float]:
 
 def accepts(function: Function, count: int) -> bool:
     """Tell whether a function can be called with that many positional arguments."""
+    function = undecorated(function)[0]
+    code = getattr(function, "__code__", None)
+    if code and code.co_argcount - inspect.ismethod(function) == count:
+        return True  # The usual case; a signature is slow to build.
     try:
-        inspect.signature(undecorated(function)[0]).bind(*range(count))
+        inspect.signature(function).bind(*range(count))
     except TypeError:
         return False
     except ValueError:  # It has no signature to go by.

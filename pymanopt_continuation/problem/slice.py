@@ -20,6 +20,7 @@ class Slice(FrozenProblem):
         self._gradients = PointCache(
             lambda x: derivatives.gradients(self._typed(x), lam)
         )
+        self._norms = PointCache(super().gradient_norm)
         self._hessians = PointCache(self._hessian_operator)
 
     def _typed(self, point: Point) -> Point:
@@ -49,6 +50,10 @@ class Slice(FrozenProblem):
     def riemannian_gradient(self, point: Point) -> Tangent:
         """Return the Riemannian gradient."""
         return 1.0 * self._gradients(point)[0]  # A copy: the caller may change it.
+
+    def gradient_norm(self, point: Point) -> float:
+        """Return the norm of the Riemannian gradient."""
+        return self._norms(point)
 
     def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
         """Apply the Euclidean Hessian."""

@@ -125,7 +125,13 @@ class ContinuationSolver(PathSolver):
             tolerance = min(tolerance, 1e-3 * accuracy * setting.scale())
             if predictor.tangents == "auto":
                 predictor = predictor._replace(tangents="always")
-        state = PathState(setting, tolerance, accuracy, self._escape_saddles)
+        state = PathState(
+            setting,
+            tolerance=tolerance,
+            accuracy=accuracy,
+            examines_curvature=self._escape_saddles,
+            notices_jumps=getattr(controller, "detect_jumps", True),
+        )
         verbosity = 2 if options(self).verbosity >= 3 else 0
         return Follower(state, predictor, controller, self._corrector, verbosity)
 

@@ -33,12 +33,14 @@ class PathState:
     def __init__(
         self,
         setting: Setting,
+        *,
         tolerance: float,
         accuracy: float,
         examines_curvature: bool,
+        notices_jumps: bool,
     ) -> None:
-        self.examines_curvature = examines_curvature
         self.setting = setting
+        self.examines_curvature, self.notices_jumps = examines_curvature, notices_jumps
         self.manifold = setting.geometry
         self.span = setting.span
         self.tolerance = tolerance
@@ -169,7 +171,7 @@ class Trial:
         """
         if self.left_saddle:
             return True
-        if self.point is self.prediction:
+        if self.point is self.prediction or not self.state.notices_jumps:
             return False
         bound = 2 * self.correction.gradient_norms[0] * self._moved
         # Over a move this small, the change may be the cost's own rounding error.
