@@ -26,7 +26,7 @@ _LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _FUSED = ("contract",)
 # Entries are visited by tiles, whose factor rows stay in cache.
-_TILE_ROWS, _TILE_COLS = 8192, 512
+_TILE_ROWS, _TILE_COLS = 32768, 1024
 _ENTRIES_PER_THREAD = 40_000
 # Each thread sums into an n×k array of its own.
 _MAX_THREADS = 8
@@ -222,6 +222,7 @@ class CompiledSampling(Sampling):
 
     def __init__(self, entries: Entries) -> None:
         self.shape, count = entries.shape, len(entries.rows)
+        self._basis: tuple[Any, Any] = None, None
         most = min(numba.config.NUMBA_NUM_THREADS, _MAX_THREADS)
         threads = max(min(most, count // _ENTRIES_PER_THREAD), 1)
         each = -(-self.shape[0] // (threads * _TILE_ROWS))
@@ -237,7 +238,7 @@ class CompiledSampling(Sampling):
 
     def arrange(self, values: Array) -> Array:
         """Put one number per entry into the order of the tiles."""
-        return values[self._order]
+        return values.take(self._order)
 
     def _run(self, task: Callable[..., Any], values: Array) -> list[Any]:
         """Call ``task(rows, cols, values)`` on each thread's entries."""
@@ -281,20 +282,23 @@ class CompiledSampling(Sampling):
     ) -> Array:
         """Apply the Hessian in the factors, in one pass over the entries."""
         (m, n), width = self.shape, basis.shape[1]
-        basis, step, by_row = _padded(basis), _padded(step), _zeros(m, width)
-        bend = step
+        latest = self._basis  # A solve passes the same one many times.
+        if latest[0] is not basis:
+            latest = self._basis = basis, _padded(basis)
+        bend = step = _padded(step)
         if residual is None:
             residual = np.empty(0)
         elif rank < width:
             bend = _padded(step[:, :rank], width)
-
-        def task(*part: Array) -> Array:
-            by_col = _zeros(n, width)
-            _hessian(*part, basis, step, bend, by_row, by_col)
-            return by_col
-
-        by_col = _total(self._run(task, residual))
-        return np.vstack([by_row[:, :width], by_col[:, :width]])
+        out = _zeros(m + n, width)
+        by_col = [out[m:], *(_zeros(n, width) for _ in self._parts[1:])]
+        unused = by_col.copy()
+        self._run(
+            lambda *part: _hessian(*part, latest[1], step, bend, out[:m], unused.pop()),
+            residual,
+        )
+        _total(by_col)
+        return np.ascontiguousarray(out[:, :width])
 
 
 def _total(arrays: list[Array]) -> Array:

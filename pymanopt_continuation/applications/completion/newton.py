@@ -74,8 +74,8 @@ def _conjugate_gradients(
         curvature = inner(direction, image)
         if not curvature > 0:
             return Solve(step if products > 1 else direction, products, False)
-        step += size / curvature * direction
-        residual -= size / curvature * image
+        residual -= np.multiply(image, size / curvature, out=image)
+        step += np.multiply(direction, size / curvature, out=image)
         smoothed = precondition(residual)
         previous, size = size, inner(residual, smoothed)
         if size <= goal:

@@ -53,8 +53,12 @@ class Observations:
         self.count = len(entries.values)
         self.sampling = choose_sampling(entries)
         self.values = self.sampling.arrange(entries.values)
-        self.ones = self.sampling.arrange(np.ones(self.count))
         self.norm, self.counts = norm(entries.values), entries.counts()
+
+    @cached_property
+    def ones(self) -> Array:
+        """A one for each entry."""
+        return self.sampling.arrange(np.ones(self.count))
 
     def oversampling(self, rank: int) -> float:
         """Return the number of entries for each degree of freedom of a rank."""
@@ -96,7 +100,9 @@ class Misfit:
     def gradient(self, penalty: Penalty) -> Array:
         """Return the Euclidean gradient in the stacked factors."""
         slopes = penalty.slopes(self.sizes, self.density, self.factors.has_offsets)
-        return self._gradient + slopes * self.factors.array
+        gradient = slopes * self.factors.array
+        gradient += self._gradient
+        return gradient
 
 
 class Expansion:
@@ -237,4 +243,6 @@ class Leg:
 
     def gradient_norm(self, point: Array, lam: float) -> float:
         """Return the norm that the solver judges."""
-        return self.space.norm(point, self.gradient(point, lam))
+        gradient = self.misfit(point).gradient(self.penalty(lam))
+        squares = np.einsum("ij,ij->j", gradient, gradient) / self.space.weights(point)
+        return np.sqrt(squares.sum()) / self._unit(lam)

@@ -6,6 +6,7 @@ point that turns into a saddle, and the predictor steps off it onto the new bran
 """
 
 import copy
+import gc
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,8 +23,8 @@ from .tall import gram, norm, times
 _RATIO = 0.5
 # Room above the rank wanted, so that a spurious component cannot keep a true one out.
 _SPARE = 2
-_POWER_ITERATIONS = 3
 _MAX_STAGES = 200
+_LARGE = 100_000
 
 
 class Stage(NamedTuple):
@@ -158,6 +159,8 @@ class ShrinkagePath:
         ).run(problem, initial_point=start.factors.array)
         point = result.point if result.last_attempt is None else result.last_attempt
         misfit = leg.close(point)
+        if point.size > _LARGE:  # A finished run's caches refer to one another.
+            gc.collect(1)
         if not result.corrector_iterations and predicted.rank > stage.factors.rank:
             misfit = Misfit(self.observations, misfit.factors.balanced())
         return Stage(misfit, penalty, result.success)
@@ -181,7 +184,8 @@ class ShrinkagePath:
         )
         right = np.hstack([self._probes[:, :width], fresh])
         right -= times(v, gram(v, right))
-        for _ in range(_POWER_ITERATIONS):
+        # A random vector holds 1/n of the one sought, and gains a factor at each pass.
+        for _ in range(max(round(0.7 * np.log(len(v))) - 1, 3)):
             left = sampling.times(stage.misfit.residual, right)
             left = _singular(left - times(u, gram(u, left)))[0]
             right = sampling.transposed_times(stage.misfit.residual, left)
