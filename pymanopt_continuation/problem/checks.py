@@ -16,7 +16,7 @@ from .slice import Slice
 _STRETCHES = (0.1, 1.0, 10.0, 100.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DerivativeReport:
     """What `check_derivatives` found. It is true if no derivative is wrong.
 
@@ -46,7 +46,7 @@ class DerivativeReport:
     def __bool__(self) -> bool:
         return not self.wrong
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [
             f"{name}: {'WRONG' if name in self.wrong else 'ok'} "
             f"(relative error {error:.1e})"

@@ -208,6 +208,7 @@ def test_a_failure_warns_once(monkeypatch):
 
 
 def test_it_agrees_with_pyriemann_as_the_mean_of_its_classifier():
+    pytest.importorskip("numpy", "2", "pyriemann needs NumPy 2")
     classifier = pytest.importorskip("pyriemann.classification").MDM
     matrices, labels = sample_covariances((30,), 5, 10, seed=0), np.arange(30) % 3
     ours, theirs = (

@@ -43,6 +43,7 @@ class Walker(Tracker):
         self.landings = np.array(sorted({*setting.stops, setting.first, setting.end}))
         self.ending: Status | None = None
         self._before: Station | None = None
+        self.origin: Step  # The first step of the whole path, once it is known.
         if fork is not None:
             self._fork_heading = other_branch(self.curve, fork).scaled(side)
 
