@@ -15,7 +15,7 @@ from pymanopt_continuation import complete_matrix, completion_homotopy
 
 from . import completion_instances as instances
 
-# The ranks and ridge weights that cmfrec is tried with. Each best lies inside.
+# The ranks and ridge weights that cmfrec is tried with.
 GRIDS = {
     "fertility": ((5, 10, 20, 40), (0.03, 0.1, 0.2, 0.5, 1)),
     "terrain": ((10, 20, 40, 80), (10, 30, 100, 200, 500)),

@@ -105,9 +105,10 @@ def test_shrinkage_thresholds_the_singular_values_of_a_full_matrix():
     assert (result.shrinkage, result.validation_curve) == (mu, None)
 
 
-def test_a_shrinkage_above_the_spectrum_leaves_the_offsets():
+@pytest.mark.parametrize("shrinkage", [1e3, 1e308])
+def test_a_shrinkage_above_the_spectrum_leaves_the_offsets(shrinkage):
     table = np.add.outer(np.arange(8.0), np.arange(6.0) ** 2)
-    result = complete_matrix(table, shrinkage=1e9)
+    result = complete_matrix(table, shrinkage=shrinkage)
     assert result.rank == 0
     assert_allclose(result.to_dense(), table, atol=0.1)
 

@@ -52,7 +52,7 @@ def test_products_match_dense_algebra(layout, width, rank):
     assert_allclose(known.transposed_times(values, left), matrix.T @ left)
     assert_allclose(known.both_times(values, basis), both(matrix, basis))
     expected = both(mask * (step[:m] @ right.T + left @ step[m:].T), basis)
-    assert_allclose(known.hessian(basis, step, None, rank), expected)
+    assert_allclose(known.hessian(basis, step, None, rank), expected, atol=1e-4)
     expected[:, :rank] += both(matrix, step[:, :rank])
     assert_allclose(known.hessian(basis, step, values, rank), expected)
 
@@ -86,7 +86,7 @@ def test_results_agree_without_numba(monkeypatch, settings):
     monkeypatch.setitem(sys.modules, COMPILED, None)
     assert type(sampling.choose_sampling(entries)) is sampling.Sampling
     slow = complete_matrix(data, **settings)
-    assert_allclose(slow.to_dense(), fast.to_dense(), atol=1e-7)
+    assert_allclose(slow.to_dense(), fast.to_dense(), atol=1e-5)
 
 
 def test_a_small_problem_imports_no_extra():

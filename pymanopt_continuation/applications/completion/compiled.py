@@ -2,118 +2,25 @@
 
 The kernels release the GIL and run on Python threads, a range of rows each.
 numba's own thread pools are unsafe either after a fork or from several threads.
-
-Rows of a factor are too short for LLVM's loop vectoriser, and compiling for each
-rank would take longer than most fits. So rows are padded to a multiple of four,
-and the two operations on them are written with LLVM's vector type.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .entries import Array, Entries
 from .sampling import Sampling
+from .vectors import VECTOR_BYTES, add, dot
 
-_LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
-_FUSED = ("contract",)
 # Entries are visited by tiles, whose factor rows stay in cache.
 _TILE_ROWS, _TILE_COLS = 32768, 1024
 _ENTRIES_PER_THREAD = 40_000
 # Each thread sums into an n×k array of its own.
 _MAX_THREADS = 8
-
-
-def _each_vector(
-    context: Any, builder: Any, kinds: Any, rows: list[Any], width: Any
-) -> Iterator[list[Any]]:
-    """Emit a loop along rows, each a (matrix, index); yield their addresses once."""
-    starts = [
-        builder.gep(
-            context.make_array(kind)(context, builder, matrix).data,
-            [builder.mul(index, width)],
-        )
-        for kind, (matrix, index) in zip(kinds, rows, strict=True)
-    ]
-    before, body, after = builder.block, *map(builder.append_basic_block, "ba")
-    builder.branch(body)
-    builder.position_at_end(body)
-    offset = builder.phi(width.type)
-    yield [
-        builder.bitcast(builder.gep(start, [offset]), _VECTOR.as_pointer())
-        for start in starts
-    ]
-    following = builder.add(offset, width.type(_LANES))
-    offset.add_incoming(width.type(0), before)
-    offset.add_incoming(following, body)
-    branch = builder.cbranch(builder.icmp_signed("<", following, width), body, after)
-    # Unrolling costs more than a loop this short. A loop's tag refers to itself.
-    module = builder.module
-    rolled = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
-    tag = ir.MDValue(module, [rolled], name=str(len(module.metadata)))
-    tag.operands = (tag, rolled)
-    branch.set_metadata("llvm.loop", tag)
-    builder.position_at_end(after)
-
-
-def _plus_product(builder: Any, total: Any, factor: Any, address: Any) -> Any:
-    product = builder.fmul(factor, builder.load(address, align=8), flags=_FUSED)
-    return builder.fadd(total, product, flags=_FUSED)
-
-
-@intrinsic
-def _dot(typing: Any, width: Any, lefts: Any, i: Any, rights: Any, j: Any) -> Any:
-    """Return the sum of ``a[i] @ b[j]`` over two tuples of matrices."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        width, a, i, b, j = values
-        rows = [(x, i) for x in cgutils.unpack_tuple(builder, a)]
-        rows += [(x, j) for x in cgutils.unpack_tuple(builder, b)]
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * _LANES))
-        for at in _each_vector(context, builder, [*lefts, *rights], rows, width):
-            value = builder.load(total)
-            for x, y in zip(at, at[len(lefts) :], strict=False):
-                value = _plus_product(builder, value, builder.load(x, align=8), y)
-            builder.store(value, total)
-        w, x, y, z = (
-            builder.extract_element(builder.load(total), ir.IntType(32)(lane))
-            for lane in range(_LANES)
-        )
-        return builder.fadd(builder.fadd(w, y), builder.fadd(x, z))
-
-    return numba.float64(width, lefts, numba.intp, rights, numba.intp), emit
-
-
-@intrinsic
-def _add(
-    typing: Any, width: Any, out: Any, i: Any, factors: Any, terms: Any, j: Any
-) -> Any:
-    """Do ``out[i] += factor * term[j]`` over tuples of numbers and matrices."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        width, target, i, numbers, matrices, j = values
-        rows = [(target, i), *((x, j) for x in cgutils.unpack_tuple(builder, matrices))]
-        spread = []
-        for number in cgutils.unpack_tuple(builder, numbers):
-            vector = _VECTOR(ir.Undefined)
-            for lane in range(_LANES):
-                vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-            spread.append(vector)
-        for first, *at in _each_vector(context, builder, [out, *terms], rows, width):
-            value = builder.load(first, align=8)
-            for vector, address in zip(spread, at, strict=True):
-                value = _plus_product(builder, value, vector, address)
-            builder.store(value, first, align=8)
-
-    return numba.void(width, out, numba.intp, factors, terms, numba.intp), emit
 
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
@@ -128,7 +35,7 @@ def _sample_loop(
     width: int, rows: Array, cols: Array, out: Array, left: Array, right: Array
 ) -> None:
     for e in range(len(rows)):
-        out[e] = _dot(width, (left,), rows[e], (right,), cols[e])
+        out[e] = dot(width, (left,), rows[e], (right,), cols[e])
 
 
 @numba.njit(forceinline=True)
@@ -136,7 +43,7 @@ def _multiply_loop(
     width: int, rows: Array, cols: Array, values: Array, factor: Array, out: Array
 ) -> None:
     for e in range(len(rows)):
-        _add(width, out, rows[e], (values[e],), (factor,), cols[e])
+        add(width, out, rows[e], (values[e],), (factor,), cols[e])
 
 
 @numba.njit(forceinline=True)
@@ -154,13 +61,39 @@ def _hessian_loop(
     m = len(by_row)
     for e in range(len(rows)):
         i, j = rows[e], cols[e]
-        z = _dot(width, (step, basis), i, (basis, step), m + j)
-        if len(residual):
-            _add(width, by_row, i, (residual[e], z), (bend, basis), m + j)
-            _add(width, by_col, j, (residual[e], z), (bend, basis), i)
-        else:
-            _add(width, by_row, i, (z,), (basis,), m + j)
-            _add(width, by_col, j, (z,), (basis,), i)
+        z = dot(width, (step, basis), i, (basis, step), m + j)
+        add(width, by_row, i, (residual[e], z), (bend, basis), m + j)
+        add(width, by_col, j, (residual[e], z), (bend, basis), i)
+
+
+@numba.njit(forceinline=True)
+def _gauss_newton_loop(
+    width: int,
+    rows: Array,
+    cols: Array,
+    basis: Array,
+    step: Array,
+    by_row: Array,
+    by_col: Array,
+) -> None:
+    m = len(by_row)
+    for e in range(len(rows)):
+        i, j = rows[e], cols[e]
+        z = dot(width, (step, basis), i, (basis, step), m + j)
+        add(width, by_row, i, (z,), (basis,), m + j)
+        add(width, by_col, j, (z,), (basis,), i)
+
+
+# Each kernel has a copy of its loop for the common widths, which LLVM unrolls.
+@_kernel
+def _gauss_newton(*arrays: Array) -> None:
+    width = arrays[-1].shape[1]
+    if width == 8:
+        _gauss_newton_loop(8, *arrays)
+    elif width == 16:
+        _gauss_newton_loop(16, *arrays)
+    else:
+        _gauss_newton_loop(width, *arrays)
 
 
 @_kernel
@@ -202,18 +135,19 @@ def _hessian(*arrays: Array) -> None:
         _hessian_loop(width, *arrays)
 
 
-def _padded(matrix: Array, width: int = 0) -> Array:
+def _padded(matrix: Array, width: int = 0, dtype: type = np.float64) -> Array:
     """Copy a matrix into rows of whole vectors, at least `width` long."""
-    padded = _zeros(len(matrix), max(width, matrix.shape[1]))
+    padded = _zeros(len(matrix), max(width, matrix.shape[1]), dtype)
     padded[:, : matrix.shape[1]] = matrix
     return padded
 
 
-def _zeros(height: int, width: int) -> Array:
+def _zeros(height: int, width: int, dtype: type = np.float64) -> Array:
     """Return padded zeros that start on a cache line."""
-    width = max(width + -width % _LANES, _LANES)
-    memory = np.zeros(height * width + 8)
-    start = -memory.ctypes.data % 64 // 8
+    size = np.dtype(dtype).itemsize
+    width = max(-(-width * size // VECTOR_BYTES), 1) * VECTOR_BYTES // size
+    memory: Array = np.zeros(height * width + 64 // size, dtype)
+    start = -memory.ctypes.data % 64 // size
     return memory[start : start + height * width].reshape(height, width)
 
 
@@ -240,9 +174,10 @@ class CompiledSampling(Sampling):
         """Put one number per entry into the order of the tiles."""
         return values.take(self._order)
 
-    def _run(self, task: Callable[..., Any], values: Array) -> list[Any]:
-        """Call ``task(rows, cols, values)`` on each thread's entries."""
-        first, *rest = ((self.rows[p], self.cols[p], values[p]) for p in self._parts)
+    def _run(self, task: Callable[..., Any], values: Array | None) -> list[Any]:
+        """Call ``task(rows, cols[, values])`` on each thread's entries."""
+        arrays = [self.rows, self.cols] + ([] if values is None else [values])
+        first, *rest = ([array[part] for array in arrays] for part in self._parts)
         with ThreadPoolExecutor(len(self._parts)) as pool:
             futures = [pool.submit(task, *part) for part in rest]
             return [task(*first), *(future.result() for future in futures)]
@@ -280,25 +215,30 @@ class CompiledSampling(Sampling):
     def hessian(
         self, basis: Array, step: Array, residual: Array | None, rank: int
     ) -> Array:
-        """Apply the Hessian in the factors, in one pass over the entries."""
+        """Apply the Hessian in the factors, in one pass over the entries.
+
+        The Gauss–Newton part alone serves for steps that need two digits, so it is
+        applied in single precision, which halves the traffic to memory.
+        """
         (m, n), width = self.shape, basis.shape[1]
+        dtype = np.float32 if residual is None else np.float64
         latest = self._basis  # A solve passes the same one many times.
-        if latest[0] is not basis:
-            latest = self._basis = basis, _padded(basis)
-        bend = step = _padded(step)
-        if residual is None:
-            residual = np.empty(0)
-        elif rank < width:
-            bend = _padded(step[:, :rank], width)
-        out = _zeros(m + n, width)
-        by_col = [out[m:], *(_zeros(n, width) for _ in self._parts[1:])]
+        if latest[0] is not basis or latest[1].dtype != dtype:
+            latest = self._basis = basis, _padded(basis, 0, dtype)
+        factors = [latest[1], _padded(step, 0, dtype)]
+        if residual is not None:
+            factors.append(
+                factors[1] if rank == width else _padded(step[:, :rank], width)
+            )
+        kernel = _gauss_newton if residual is None else _hessian
+        out = _zeros(m + n, width, dtype)
+        by_col = [out[m:], *(_zeros(n, width, dtype) for _ in self._parts[1:])]
         unused = by_col.copy()
         self._run(
-            lambda *part: _hessian(*part, latest[1], step, bend, out[:m], unused.pop()),
-            residual,
+            lambda *part: kernel(*part, *factors, out[:m], unused.pop()), residual
         )
         _total(by_col)
-        return np.ascontiguousarray(out[:, :width])
+        return np.ascontiguousarray(out[:, :width], float)
 
 
 def _total(arrays: list[Array]) -> Array:

@@ -11,7 +11,7 @@ from .objective import Observations, Penalty
 from .path import Effort, Pace, ShrinkagePath, Stage
 from .selection import ValidationCurve, Validator, split
 
-_FINAL = Effort(1e-4, 100)
+_FINAL = Effort(1e-4, 200)
 _PENALISED = Pace(Effort(0.1, 15), softness=4.0)
 # Two ways to a least-squares fit: a pace, the share of the last component's sampled
 # size at which the shrinkage is dropped, and the effort from there.
@@ -63,7 +63,9 @@ def fit(
     if len(values) == 1 or not (shrinkage is None or (rank is None and shrinkage == 0)):
         path = ShrinkagePath(Observations(entries), rng)
         if shrinkage:
-            stage = _with_shrinkage(path, ridge, rank or n, shrinkage / scale)
+            stage = _with_shrinkage(
+                path, ridge, rank or n, min(shrinkage / scale, 1e50)
+            )
         else:
             stage = _least_squares(path, ridge, min(rank or n, n))
         return Model(stage.factors, stage.penalty, stage.converged, mean, scale)
