@@ -35,7 +35,7 @@ def test_page(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(
-        r"\]\(([^):#]+)#?([^)]*)\)", page.read_text("utf-8")
+        r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
     ):
         assert (page.parent / target).exists(), target
         if anchor:
