@@ -27,9 +27,8 @@ class Entries(NamedTuple):
     def counts(self) -> Array:
         """Return the number of entries in each row, then in each column."""
         m, n = self.shape
-        return np.concatenate(
-            [np.bincount(self.rows, minlength=m), np.bincount(self.cols, minlength=n)]
-        )
+        starts = self.rows.searchsorted(np.arange(m + 1, dtype=self.rows.dtype))
+        return np.concatenate([np.diff(starts), np.bincount(self.cols, minlength=n)])
 
     def select(self, chosen: Array) -> "Entries":
         """Return the entries that a boolean array marks."""

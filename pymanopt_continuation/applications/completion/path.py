@@ -194,12 +194,13 @@ class ShrinkagePath:
         return values, np.vstack([times(left, -rotation), right])
 
     def _branch(self, vectors: Array, excess: Array) -> Array:
-        """Scale new components by how far they pass the shrinkage, at least cost."""
+        """Scale each new component to its least cost, were it the only one."""
         if not len(excess):
             return vectors
-        branch, m = vectors * np.sqrt(excess), self.observations.shape[0]
-        sampled = self.observations.sampling.sample(branch[:m], branch[m:])
-        return branch * (norm(excess) / norm(sampled))
+        known, squares = self.observations, vectors**2
+        left, right = np.split(squares, known.shape[:1])
+        sampled = np.einsum("ij,ij->j", left, known.sampling.times(known.ones, right))
+        return vectors * np.sqrt(excess / sampled)
 
 
 def _singular(tall: Array) -> tuple[Array, Array, Array]:
