@@ -93,9 +93,9 @@ def paper():
     )
 
 
-def few():
+def few(levels=(2, 1.5, 1.4, 1.3)):
     header("oversampling", "error < 1e-6", "median error", "warned", "median time (s)")
-    for oversampling in (2, 1.5, 1.4, 1.3):
+    for oversampling in levels:
         errors, times, warned = [], [], 0
         for seed in range(10):
             count = round(oversampling * 5 * 1995)
