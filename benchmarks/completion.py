@@ -3,7 +3,6 @@
 import itertools
 import multiprocessing
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from pymanopt.optimizers import TrustRegions
 
+from benchmarks.tables import header, row, timed
 from pymanopt_continuation import complete_matrix, completion_homotopy
 
 from . import completion_instances as instances
@@ -21,23 +21,6 @@ GRIDS = {
     "terrain": ((10, 20, 40, 80), (10, 30, 100, 200, 500)),
     "movielens": ((5, 10, 20, 40), (3, 10, 15, 30, 100)),
 }
-
-
-def timed(function, *arguments, **keywords):
-    started = time.perf_counter()
-    result = function(*arguments, **keywords)
-    return result, time.perf_counter() - started
-
-
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
-
-
-def row(*cells):
-    cells = (f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells)
-    print("|", " | ".join(cells), "|", flush=True)
 
 
 def relative(estimate, truth):

@@ -3,19 +3,13 @@
 import numpy as np
 import scipy.sparse
 
+from pymanopt_continuation.applications import paper
+
 
 def paper_instance(seed, *, shuffle=False):
-    """Return Séguin and Kressner's 300×300 matrix, and a copy with NaN gaps.
-
-    It is sampled at three times the dimension of the rank-15 manifold.
-    """
-    rng = np.random.default_rng(seed)
-    size, rank = 300, 15
-    grid = np.linspace(-1, 1, size)
-    full = np.exp(-((grid[:, None] - grid) ** 2) / 0.1)
-    kept = rng.choice(full.size, 3 * rank * (2 * size - rank), replace=False)
-    data = np.full_like(full, np.nan)
-    data.flat[kept] = full.flat[kept]
+    """Return the paper's matrix and its sample, perhaps with lines shuffled."""
+    full, data = paper.paper_instance(seed)
+    rng, size = np.random.default_rng([seed, 1]), len(full)
     if shuffle:
         order = np.ix_(rng.permutation(size), rng.permutation(size))
         return full[order], data[order]

@@ -4,7 +4,6 @@ python -m benchmarks.karcher [speed] [batch] [table] [--eeg PATH] [--workers N]
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -18,6 +17,7 @@ from benchmarks.karcher_instances import (
     sample_covariances,
     with_spectra,
 )
+from benchmarks.tables import header, row, timed
 from pymanopt_continuation import (
     AsymptoticSteps,
     ContinuationSolver,
@@ -30,22 +30,8 @@ from pymanopt_continuation import (
 TARGET = 1e-8
 
 
-def header(*names):
-    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def milliseconds(seconds):
     return f"{float(f'{1e3 * np.median(seconds):.3g}'):g}"
-
-
-def timed(function, *arguments, **keywords):
-    start = time.perf_counter()
-    result = function(*arguments, **keywords)
-    return time.perf_counter() - start, result
 
 
 def fewest_iterations(matrices):
@@ -112,7 +98,7 @@ def race(matrices, workers):
     ]
     rounds, repeats = (3, 2) if matrices.size > 5e5 else (4, 4)
     times = [
-        [min(timed(runner)[0] for _ in range(repeats)) for runner in runners]
+        [min(timed(runner)[1] for _ in range(repeats)) for runner in runners]
         for _ in range(rounds)
     ]
     residuals = [residual(matrices, runner()) for runner in runners[::2]]
@@ -126,7 +112,7 @@ def batch(arguments):
         ("pyriemann", mean_riemann),
         ("karcher_mean", lambda m: karcher_mean(m, workers=arguments.workers)),
     ]:
-        seconds, means = timed(function, sets)
+        means, seconds = timed(function, sets)
         row(name, f"{seconds:.2f}", f"{residual(sets, means):.0e}")
 
 
@@ -193,10 +179,10 @@ def table(_):
                 for seed in range(11)
             ]
             seconds, steps, iterations, _ = np.median(
-                [(t, *r) for t, r in runs], axis=0
+                [(t, *r) for r, t in runs], axis=0
             )
             cells.append(f"{steps:g} / {iterations:g} / {seconds:.3f}")
-            converged += [r[2] for _, r in runs]
+            converged += [r[2] for r, _ in runs]
         row(name, paper, *cells, f"{sum(converged)} of {len(converged)}")
 
 

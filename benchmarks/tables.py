@@ -4,11 +4,22 @@ import argparse
 import time
 
 
-def table(title, header, rows):
-    print(f"\n### {title}\n")
-    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+def row(*cells):
+    cells = (f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells)
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def table(title, names, rows):
+    print(f"\n### {title}")
+    header(*names)
+    for cells in rows:
+        row(*cells)
 
 
 def timed(function, *arguments, **keywords):

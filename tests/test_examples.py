@@ -24,7 +24,9 @@ def blocks(page):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:::distributed")
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(blocks, PAGES)), ids=lambda page: page.name
+)
 def test_page(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):

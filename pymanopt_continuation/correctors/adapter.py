@@ -178,7 +178,7 @@ class Corrector:
     ) -> dict[str, Any]:
         """Free a copy of TrustRegions from the cost's scale; return run's keywords."""
         geometry, (point, norm) = problem.manifold, problem.latest
-        scale = max(self.scale(), norm)
+        frozen, scale = problem.uncounted, max(self.scale(), norm)
         least_cost = 1e-3 * scale * geometry.length_scale(point)
         kappa, theta = self.optimizer.kappa, self.optimizer.theta
         # Do not solve far beyond the tolerance. A good prediction still gains four
@@ -191,7 +191,7 @@ class Corrector:
             forcing = max((10 * norm / scale) ** theta, floor / norm, 1e-10)
             optimizer.theta, optimizer.kappa = 0, min(kappa, forcing)
             # TrustRegions takes the cost's rounding error to scale with max(1, |f|).
-            cost = abs(problem.uncounted.cost(iterate.point))
+            cost = abs(frozen.cost(iterate.point))
             optimizer.rho_regularization = (
                 self.optimizer.rho_regularization * max(cost, least_cost) / max(1, cost)
             )
@@ -199,7 +199,7 @@ class Corrector:
         problem.on_gradient, problem.patience = retune, 60
         radius = reach * geometry.first_radius(point)
         if problem.preconditioned:  # The radius is then in the preconditioner's norm.
-            gradient = problem.uncounted.riemannian_gradient(point)
+            gradient = frozen.riemannian_gradient(point)
             image = problem.preconditioner(point, gradient)
             radius *= problem.hessian_system(point).weighted_norm(gradient, image)
             radius /= geometry.norm(point, image)

@@ -94,13 +94,18 @@ class Derivatives:
     def hessian(
         self, point: Point, lam: float, euclidean_gradient: Callable[[], Any]
     ) -> Operator:
-        """Return the Riemannian Hessian, with all that its products share done."""
+        """Return the Riemannian Hessian, with all that its products share done.
+
+        `euclidean_gradient` gives that gradient if it is known already, or None.
+        """
         geometry, given = self.geometry, self.given.keys()
         if "riemannian_hessian" in given:
             return lambda v: self._written("riemannian_hessian", point, lam, v)
         written = {"euclidean_gradient", "euclidean_hessian"} <= given
         if (written or self.backend.differentiates) and geometry.converts_hessians:
             gradient, product = euclidean_gradient(), self.euclidean_hessian(point, lam)
+            if gradient is None:
+                gradient = self.euclidean_gradient(point, lam)
             convert = geometry.euclidean_to_riemannian_hessian
             return lambda v: convert(point, gradient, product(v), v)
         return lambda v: covariant_difference(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..geometry import Geometry
 from ..geometry.arrays import Operator, Point, Tangent, copied, leaves
 from ..geometry.cache import PointCache
 from ..geometry.points import as_point
@@ -16,25 +17,23 @@ class Slice(FrozenProblem):
         super().__init__(derivatives.geometry, lam)
         self.preconditioned = "preconditioner" in derivatives.given
         self._derivatives = derivatives
-        self._costs = PointCache(lambda x: derivatives.cost(self._typed(x), lam))
-        self._gradients = PointCache(
-            lambda x: derivatives.gradients(self._typed(x), lam)
-        )
-        self._norms = PointCache(super().gradient_norm)
-        self._hessians = PointCache(self._hessian_operator)
+        geometry = derivatives.geometry
 
-    def _typed(self, point: Point) -> Point:
-        """Convert a point whose type would drop a gradient's fraction or phase."""
-        found = [getattr(leaf, "dtype", None) for leaf in leaves(point)]
-        if found == [leaf.dtype for leaf in leaves(self.manifold.example_point)]:
-            return point
-        return as_point(self.manifold, point, "point")
+        # These do not refer to self: a cycle would keep large points alive.
+        def gradient_norm(point: Point) -> float:
+            norm = geometry.norm(_typed(geometry, point), gradients(point)[0])
+            return float(norm) if geometry.dim else 0.0
 
-    def _hessian_operator(self, point: Point) -> Operator:
-        point = copied(self._typed(point))
-        return self._derivatives.hessian(
-            point, self.parameter, lambda: self.euclidean_gradient(point)
+        def hessian(point: Point) -> Operator:
+            point = copied(_typed(geometry, point))
+            return derivatives.hessian(point, lam, lambda: gradients(point)[1])
+
+        gradients = PointCache(
+            lambda x: derivatives.gradients(_typed(geometry, x), lam)
         )
+        self._costs = PointCache(lambda x: derivatives.cost(_typed(geometry, x), lam))
+        self._gradients = gradients
+        self._norms, self._hessians = PointCache(gradient_norm), PointCache(hessian)
 
     def cost(self, point: Point) -> float:
         """Evaluate the cost."""
@@ -65,7 +64,9 @@ class Slice(FrozenProblem):
 
     def gradient_derivative(self, point: Point) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""
-        return self._derivatives.gradient_derivative(self._typed(point), self.parameter)
+        return self._derivatives.gradient_derivative(
+            _typed(self.manifold, point), self.parameter
+        )
 
     def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
         """Apply the user's preconditioner, if there is one."""
@@ -77,3 +78,11 @@ class Slice(FrozenProblem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._derivatives, self.parameter)
+
+
+def _typed(geometry: Geometry, point: Point) -> Point:
+    """Convert a point whose type would drop a gradient's fraction or phase."""
+    found = [getattr(leaf, "dtype", None) for leaf in leaves(point)]
+    if found == [leaf.dtype for leaf in leaves(geometry.example_point)]:
+        return point
+    return as_point(geometry, point, "point")

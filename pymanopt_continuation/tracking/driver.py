@@ -58,7 +58,7 @@ class Driver:
                     if stop and not self.tracker.is_last(step):
                         raise Halt(Status.STOPPED_BY_CALLBACK)
             except Halt as halt:
-                self._halt = halt
+                self._halt = Halt(halt.status, halt.detail, halt.attempt)
             if not self._kept:  # The budget ran out while correcting the start.
                 problem, point = (
                     setting.problem.at(setting.start_parameter),

@@ -1,3 +1,4 @@
+import gc
 import pickle
 import time
 
@@ -301,3 +302,18 @@ def test_long_runs_get_a_bar(level, capsys):
         EIGEN.problem(), callback=lambda step: time.sleep(0.2)
     )
     assert ("100%" in capsys.readouterr().err) == bool(level)
+
+
+@pytest.mark.parametrize("limit", [2, 100], ids=["failed", "finished"])
+def test_a_run_leaves_no_points_in_reference_cycles(limit):
+    problem = EIGEN.problem()
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        solver(steps=4, max_iterations=limit, warn=False).run(problem)
+        gc.collect()
+        kinds = {type(item).__name__ for item in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not kinds & {"PointCache", "Step", "Iterate"}

@@ -107,6 +107,8 @@ class FactorSpace(Manifold):
     at a zero column, so a component can appear or vanish along a smooth path.
     """
 
+    has_flat_metric = False
+
     def __init__(self, like: Factors, floor: Array) -> None:
         super().__init__("Space of stacked factors", like.array.size)
         self._shape, self._rank, self._floor = like.array.shape, like.rank, floor

@@ -38,7 +38,8 @@ def completion_homotopy(
     -------
     ParametricProblem
         On ``FixedRankEmbedded(m, n, rank)`` for λ from 0 to 1, with analytic
-        derivatives and A₀ as its ``initial_point``.
+        derivatives and A₀ as its ``initial_point``. Only its end matters, so the
+        solver's default steps on it are thirds, and look for no jumps.
 
     Examples
     --------
@@ -63,7 +64,7 @@ def completion_homotopy(
     # A fill of lower rank lies on the edge of the manifold; start just inside.
     start = FixedRankPoint(u, np.maximum(s, 1e-14 * s[0]), vt)
     misfit = _Misfit(entries, start)
-    return ParametricProblem(
+    problem = ParametricProblem(
         FixedRankEmbedded(*entries.shape, rank),
         misfit.cost,
         initial_point=start,
@@ -72,6 +73,8 @@ def completion_homotopy(
         riemannian_hessian=misfit.hessian,
         riemannian_gradient_derivative=misfit.gradient_derivative,
     )
+    problem._homotopy_steps = 3
+    return problem
 
 
 class _Residual(NamedTuple):

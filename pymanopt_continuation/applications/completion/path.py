@@ -6,7 +6,6 @@ point that turns into a saddle, and the predictor steps off it onto the new bran
 """
 
 import copy
-import gc
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ _RATIO = 0.5
 # Room above the rank wanted, so that a spurious component cannot keep a true one out.
 _SPARE = 2
 _MAX_STAGES = 200
-_LARGE = 100_000
 
 
 class Stage(NamedTuple):
@@ -159,8 +157,6 @@ class ShrinkagePath:
         ).run(problem, initial_point=start.factors.array)
         point = result.point if result.last_attempt is None else result.last_attempt
         misfit = leg.close(point)
-        if point.size > _LARGE:  # A finished run's caches refer to one another.
-            gc.collect(1)
         if not result.corrector_iterations and predicted.rank > stage.factors.rank:
             misfit = Misfit(self.observations, misfit.factors.balanced())
         return Stage(misfit, penalty, result.success)
