@@ -46,6 +46,11 @@ def copied(tree: Any, *, writeable: bool = True) -> Any:
     return rebuild(tree, arrays)
 
 
+def is_frozen(tree: Any) -> bool:
+    """Tell whether every array is read-only, and no view of one that may not be."""
+    return all(a.flags.owndata and not a.flags.writeable for a in leaves(tree))
+
+
 def is_finite(tree: Any) -> bool:
     """Tell whether every entry is finite."""
     return all(np.isfinite(leaf).all() for leaf in leaves(tree))

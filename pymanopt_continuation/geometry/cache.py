@@ -24,16 +24,21 @@ class PointCache(Generic[T]):
 
     def __call__(self, *arguments: Any) -> T:
         """Return ``function(*arguments)``."""
-        key = [np.asarray(leaf).tobytes() for leaf in leaves(arguments)]
+        arrays = [np.ascontiguousarray(leaf) for leaf in leaves(arguments)]
         entries = self._entries
         for entry in entries:
-            if entry[0] == key:
+            if len(entry[0]) == len(arrays) and all(map(_holds, entry[0], arrays)):
                 break
         else:
-            entry = (key, self._function(*arguments))
+            entry = ([a.tobytes() for a in arrays], self._function(*arguments))
         if not entries or entry is not entries[0]:
             self._entries = (entry, *entries[:1])
         return entry[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._function,)
+
+
+def _holds(key: bytes, array: Any) -> bool:
+    """Compare the bytes without copying them, which is dear for a large array."""
+    return len(key) == array.nbytes and key.startswith(array)

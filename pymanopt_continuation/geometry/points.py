@@ -42,6 +42,8 @@ def as_point(geometry: Geometry, value: Any, name: str) -> Point:
 
 
 def _relative_change(before: np.ndarray, after: np.ndarray) -> float:
+    if np.array_equal(before, after):
+        return 0.0
     if not is_finite(after):
         return np.inf
     size = max(np.abs(before).max(initial=0), np.abs(after).max(initial=0))
@@ -74,7 +76,7 @@ def _conform(template: Any, value: Any, name: str) -> Any:
         )
     if np.iscomplexobj(template):
         return array.astype(complex)
-    if np.any(array.imag):
+    if np.iscomplexobj(array) and np.any(array.imag):
         raise ValueError(
             f"{name} is complex, but the manifold is real. Pass its real part, or "
             "use a complex manifold."

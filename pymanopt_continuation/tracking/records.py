@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..geometry.arrays import Point, Tangent, copied
+from ..geometry.arrays import Point, Tangent, copied, is_frozen
 from ..geometry.interpolation import Node
 
 
@@ -100,7 +100,8 @@ class Step:
 
     def __post_init__(self) -> None:
         for name in ("point", "tangent"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None and not is_frozen(value):
                 object.__setattr__(self, name, copied(value, writeable=False))
 
 

@@ -27,7 +27,8 @@ def layout(request, monkeypatch):
         return getattr(sampling, request.param)
     compiled = pytest.importorskip(COMPILED, exc_type=ImportError)
     monkeypatch.setattr(compiled.numba.config, "NUMBA_NUM_THREADS", 3)
-    for name in ("_TILE_ROWS", "_TILE_COLS", "_ENTRIES_PER_THREAD"):
+    monkeypatch.setattr(compiled, "_TILE_COLS", (5, 5))
+    for name in ("_TILE_ROWS", "_ENTRIES_PER_THREAD"):
         monkeypatch.setattr(compiled, name, 5)
     return compiled.CompiledSampling
 

@@ -4,6 +4,7 @@ The kernels release the GIL and run on Python threads, a range of rows each.
 numba's own thread pools are unsafe either after a fork or from several threads.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -17,7 +18,7 @@ from .sampling import Sampling
 from .vectors import VECTOR_BYTES, add, dot
 
 # Entries are visited by tiles, whose factor rows stay in cache.
-_TILE_ROWS, _TILE_COLS = 32768, 1024
+_TILE_ROWS, _TILE_COLS = 65536, (1024, 8192)
 _ENTRIES_PER_THREAD = 40_000
 # Each thread sums into an n×k array of its own.
 _MAX_THREADS = 8
@@ -165,8 +166,10 @@ class CompiledSampling(Sampling):
         bands = [*entries.rows.searchsorted(entries.rows[even]), count]
         self._parts = [slice(*ends) for ends in pairwise(bands[::each])]
         self._order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
+        # Wide enough that a row, once fetched, serves two entries.
+        width = int(np.clip(2 * math.prod(self.shape) // max(count, 1), *_TILE_COLS))
         for first, last in pairwise(bands):
-            tiles = (entries.cols[first:last] // _TILE_COLS).astype(np.uint16)
+            tiles = (entries.cols[first:last] // width).astype(np.uint16)
             self._order[first:last] = first + tiles.argsort(kind="stable")
         self.rows, self.cols = self.arrange(entries.rows), self.arrange(entries.cols)
 
