@@ -18,7 +18,7 @@ from . import (
 from ._errors import import_extra
 from .applications.paper import paper_instance
 
-_DIRECT_SECONDS = 15
+_DIRECT_SECONDS = 10
 
 
 def _paper() -> None:
