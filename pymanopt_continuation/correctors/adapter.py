@@ -50,6 +50,10 @@ class Correction:
         """The gradient norm at the end."""
         return self.gradient_norms[-1]
 
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether it will do for a tolerance looser than the one it aimed at."""
+        return self.converged or self.gradient_norm <= tolerance
+
 
 @dataclass(frozen=True)
 class Corrector:

@@ -24,7 +24,7 @@ from .events import checked_events
 from .parallel import map_runs
 from .records import Step
 from .result import ContinuationResult
-from .setting import Setting
+from .setting import Setting, rounding_slack
 from .tracker import Tracker
 
 
@@ -228,7 +228,7 @@ def _check_resume(resume: Any, point: Point, lam: float | None) -> None:
 def _inside(problem: Any, value: Any, name: str) -> float:
     """Return a λ of the interval, putting one that is off by rounding on its end."""
     lam, (low, high) = finite_number(value, name), sorted(problem.interval)
-    slack = 4 * math.ulp(max(abs(low), abs(high)))
+    slack = rounding_slack(low, high)
     if not low - slack <= lam <= high + slack:
         raise ValueError(
             f"{name}: {lam:g} lies outside the problem's interval {problem.interval}. "

@@ -31,17 +31,13 @@ def map_runs(
     runs = [partial(solver.run, problem, **run_options) for problem in problems]
     if executor is None:
         return [_outcome(run) for run in runs]
-    futures = [executor.submit(_call, run) for run in runs]
+    futures = [executor.submit(run) for run in runs]
     try:
         return [_outcome(future.result) for future in futures]
     except BaseException:
         for future in futures:
             future.cancel()
         raise
-
-
-def _call(run: Callable[[], Any]) -> Any:
-    return run()
 
 
 def _outcome(run: Callable[[], Any]) -> Any:

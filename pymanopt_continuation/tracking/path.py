@@ -17,6 +17,7 @@ from ..problem.homotopy import Family, family
 from ..problem.parametric import finite_number
 from .dense import between, parameter_spline
 from .records import Step, position
+from .setting import rounding_slack
 
 _COLUMNS = (
     "parameter",
@@ -166,7 +167,7 @@ class Path(Sequence[Step]):
     def _positions_of(self, lam: float) -> list[float]:
         low, high = sorted(self._positions[[0, -1]])
         if self._steps[0].arclength is None:
-            slack = 4 * np.spacing(max(abs(low), abs(high)))
+            slack = rounding_slack(low, high)
             return [min(max(lam, low), high)] * bool(low - slack <= lam <= high + slack)
         found = [position(step) for step in self._steps if step.parameter == lam]
         if len(self) > 1:

@@ -14,6 +14,11 @@ from ..problem.homotopy import Family, Homotopy
 from .records import Step
 
 
+def rounding_slack(first: float, last: float) -> float:
+    """Return the difference in λ that rounding accounts for between two values."""
+    return 4 * math.ulp(max(abs(first), abs(last)))
+
+
 class Setting:
     """A problem with the limits that a solver's options put on it.
 
@@ -40,7 +45,7 @@ class Setting:
         self._requested: float | None = given.get("min_gradient_norm")
         self.min_step = max(
             given.get("min_step_size", 1e-10 * self.span),
-            4 * math.ulp(max(abs(self.first), abs(self.end))),
+            rounding_slack(self.first, self.end),
         )
         self._latest = Counted(problem.at(self.start_parameter), work)
         self._start = self._latest

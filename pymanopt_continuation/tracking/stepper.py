@@ -156,7 +156,7 @@ class Stepper(Tracker):
         )
         correct = Corrector(optimizer, 1e-4 * tolerance, self.setting.scale)
         correction = correct(problem, point, _GENTLY)
-        if not (correction.converged or correction.gradient_norm <= tolerance):
+        if not correction.meets(tolerance):
             raise self.failure(correction, at, shortened=False)
         size = abs(at - steps[-2].parameter)
         return corrected_step(

@@ -104,16 +104,13 @@ class Walker(Tracker):
     ) -> tuple[Station, float]:
         curve, start = self.curve, here.step
         lam = start.parameter + size * here.heading.rate
-        point = curve.geometry.shoot(start.point, size * here.heading.vector)
         low, high = self.landings[[0, -1]]
         beyond = not low <= lam <= high and start.parameter not in (low, high)
         if beyond:  # The cost may not be defined out there.
             edge = float(np.clip(lam, low, high))
             size *= (edge - start.parameter) / (lam - start.parameter)
-            lam, point = (
-                edge,
-                curve.geometry.shoot(start.point, size * here.heading.vector),
-            )
+            lam = edge
+        point = curve.geometry.shoot(start.point, size * here.heading.vector)
         try:
             there = curve.station(
                 here, (lam, point), here.position + size, fixed=beyond
@@ -190,10 +187,8 @@ class Walker(Tracker):
         if not (near and here.position > 0 and 1e-9 < ahead < 1.01 * width):
             return None
         lam, point = curve.inside(here, there, here.position + ahead)
-        heading, offset = (
-            curve.carried(there, origin.point),
-            curve.chord(origin, point, lam),
-        )
+        heading = curve.carried(there, origin.point)
+        offset = curve.chord(origin, point, lam)
         along = curve.inner(origin.point, heading, offset)
         aside = curve.norm(origin.point, offset.plus(-along, heading))
         first = Heading(origin.tangent, origin.parameter_rate or 0.0)
@@ -202,9 +197,8 @@ class Walker(Tracker):
         ):
             return None
         at = here.position + ahead - along
-        if (
-            origin.events
-        ):  # At a fork, neither Newton's method nor a tangent is defined.
+        # At a fork, neither Newton's method nor a tangent is defined.
+        if origin.events:
             step = replace(
                 origin,
                 arclength=at,
@@ -218,10 +212,8 @@ class Walker(Tracker):
 
     def _exit(self, station: Station) -> Status | None:
         """Say why the path ends here, if it is on its way out of the interval."""
-        lam, forward = (
-            station.step.parameter,
-            self.setting.direction * station.heading.rate,
-        )
+        lam = station.step.parameter
+        forward = self.setting.direction * station.heading.rate
         if lam == self.setting.end and forward > 0:
             return Status.CONVERGED
         return (
@@ -239,21 +231,18 @@ class Walker(Tracker):
         strayed = (
             curve.geometry.chord_length(point, correction.point) > 0.1 * curve.length
         )
-        lost = not correction.converged and correction.gradient_norm > setting.tolerance
-        if strayed or lost:
+        if strayed or not correction.meets(setting.tolerance):
             correction = Corrector(default_optimizer(), aim, setting.scale)(
                 problem, point
             )
-        if not correction.converged and correction.gradient_norm > setting.tolerance:
+        if not correction.meets(setting.tolerance):
             raise Lost(correction, problem.parameter)
         point, position = correction.point, 0.0
         heading = Heading(setting.geometry.zero_vector(point), setting.direction)
         if self.earlier:
             last = self.earlier[-1]
-            heading, position = (
-                Heading(last.tangent, last.parameter_rate or 0.0),
-                last.arclength or 0.0,
-            )
+            heading = Heading(last.tangent, last.parameter_rate or 0.0)
+            position = last.arclength or 0.0
         if self.fork is None:
             heading = curve.tangent(problem, point, heading)
             return curve.examined(problem, correction, heading, position, None)
