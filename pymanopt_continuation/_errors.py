@@ -1,11 +1,23 @@
-"""The package's warning, and the error for a missing extra."""
+"""The package's warnings, and the error for a missing extra."""
 
 import importlib
+import sys
+import warnings
 from types import ModuleType
 
 
 class ConvergenceWarning(UserWarning):
     """A run ended before it solved its problem."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Emit a warning that points at the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_globals.get("__name__", "").partition(".")[0] == __package__
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

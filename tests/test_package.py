@@ -16,6 +16,7 @@ LAYERS = [
     "_errors",
     "_status",
     "_pymanopt",
+    "_checks",
     "geometry",
     "problem",
     "correctors",

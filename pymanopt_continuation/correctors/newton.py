@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from .._checks import finite_number
 from .._pymanopt import options
 from .._status import Halt, Status
 from ..geometry.arrays import Point, is_finite
 from ..problem.frozen import FrozenProblem
-from ..problem.parametric import finite_number
 from .iterative import IterativeOptimizer
 
 

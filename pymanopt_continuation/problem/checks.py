@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import finite_number
 from ..geometry.arrays import EPS, Point
 from ..geometry.differences import covariant_difference
 from ..geometry.points import starting_point
 from .homotopy import as_parametric
-from .parametric import ParametricProblem, finite_number
+from .parametric import ParametricProblem
 from .slice import Slice
 
 _STRETCHES = (0.1, 1.0, 10.0, 100.0)

@@ -6,12 +6,13 @@ from typing import Any, Protocol
 
 import pymanopt
 
+from .._checks import accepts
 from .._pymanopt import ingredients, undecorated
 from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent, rebuild
 from ..geometry.differences import covariant_difference
 from .frozen import FrozenProblem
-from .parametric import ParametricProblem, accepts
+from .parametric import ParametricProblem
 
 
 class Family(Protocol):

@@ -1,7 +1,5 @@
 """A cost on a manifold that depends on a parameter."""
 
-import inspect
-import math
 import pkgutil
 import sys
 from collections.abc import Callable
@@ -12,6 +10,7 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
+from .._checks import accepts, finite_number
 from .._pymanopt import undecorated
 from ..geometry import repair
 from ..geometry.arrays import Point, Tangent
@@ -179,15 +178,6 @@ class ParametricProblem:
         return f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
 
 
-def finite_number(value: Any, name: str) -> float:
-    """Return `value` as a float, or say why it is no finite real number."""
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a real number, not {value!r}. Pass a float.")
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, not {value}. Pass a finite number.")
-    return float(value)
-
-
 def _checked_interval(interval: Any) -> tuple[float, float]:
     try:
         start, end = interval
@@ -202,21 +192,6 @@ def _checked_interval(interval: Any) -> tuple[float, float]:
             "solve at one λ, run an optimizer on problem.at(lam)."
         )
     return start, end
-
-
-def accepts(function: Function, count: int) -> bool:
-    """Tell whether a function can be called with that many positional arguments."""
-    function = undecorated(function)[0]
-    code = getattr(function, "__code__", None)
-    if code and code.co_argcount - inspect.ismethod(function) == count:
-        return True  # The usual case; a signature is slow to build.
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to go by.
-        pass
-    return True
 
 
 def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None:

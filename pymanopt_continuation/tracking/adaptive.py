@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from .._checks import positive
 from .._status import Status
 from ..geometry.arrays import Point
-from .control import positive
 from .dense import between
 from .predictors import secant
 from .records import Step

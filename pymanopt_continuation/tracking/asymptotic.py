@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, fields
 
+from .._checks import positive
 from ..correctors.work import Counted
 from ..geometry.arrays import Point, Tangent, is_finite
-from .control import positive
 from .records import Indicators
 from .state import PathState, Trial
 

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
+from .._checks import accepts, finite_number, positive_count
 from .._pymanopt import Options, options
 from ..correctors.iterative import new_log
 from ..correctors.work import Work
 from ..geometry.arrays import Point
 from ..geometry.points import starting_point
 from ..problem.homotopy import family, geometry_of
-from ..problem.parametric import accepts, finite_number
-from .control import positive_count
 from .driver import Driver
 from .events import checked_events
 from .parallel import map_runs

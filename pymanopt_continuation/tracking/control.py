@@ -2,9 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
-
-import numpy as np
+from typing import Protocol, runtime_checkable
 
 from .state import PathState, Trial
 
@@ -35,21 +33,3 @@ class FixedSteps:
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Accept what converged, and give up otherwise."""
         return trial.converged, trial.step_size if trial.converged else 0.0
-
-
-def positive(value: Any, name: str) -> float:
-    """Return `value` as a float, or say why it is no positive number."""
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a number, not {value!r}. Pass a positive one.")
-    if not value > 0:
-        raise ValueError(
-            f"{name} must be positive, not {value}. Pass a number above 0."
-        )
-    return float(value)
-
-
-def positive_count(value: Any, name: str) -> int:
-    """Return `value` as an int, or say why it is no positive integer."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer, not {value!r}. Pass 1 or more.")
-    return int(positive(value, name))

@@ -1,8 +1,6 @@
 """One run from outside: events, the callback, limits, storage and the result."""
 
-import sys
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceWarning
+from .._errors import ConvergenceWarning, warn
 from .._pymanopt import Options
 from .._status import BUDGETS, REMEDIES, SUCCESSES, Halt, Status
 from ..correctors.iterative import add_to_log
@@ -70,7 +68,7 @@ class Driver:
         finally:
             progress.close(message)
         if self.warn and self._halt.status in REMEDIES:
-            warnings.warn(message, ConvergenceWarning, stacklevel=_outside_package())
+            warn(message, ConvergenceWarning)
 
     def _until_stopped(self) -> Iterator[Step]:
         source = self.tracker.steps()
@@ -175,15 +173,3 @@ def _joined(end: Step, start: Step) -> Step:
         events=end.events,
         indicators=end.indicators,
     )
-
-
-def _outside_package() -> int:
-    """Return the stack level of the nearest caller outside this package."""
-    package, level = __name__.partition(".")[0], 1
-    frame: Any = sys._getframe(1)
-    while (
-        frame.f_back
-        and frame.f_globals.get("__name__", "").partition(".")[0] == package
-    ):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from .._checks import accepts
 from ..geometry.arrays import Point
-from ..problem.parametric import accepts
 from .dense import between
 from .records import Event, Step, event_position, position
 from .tracker import Tracker

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import finite_number
 from .._errors import ConvergenceWarning
 from ..correctors.adapter import Corrector, default_optimizer
 from ..correctors.newton import RiemannianNewton
@@ -14,7 +15,6 @@ from ..correctors.work import Counted, Work
 from ..geometry import Geometry
 from ..geometry.arrays import Point, copied
 from ..problem.homotopy import Family, family
-from ..problem.parametric import finite_number
 from .dense import between, parameter_spline
 from .records import Step, position
 from .setting import rounding_slack

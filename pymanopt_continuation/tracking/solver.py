@@ -6,12 +6,13 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
+from .._checks import positive_count
 from .._pymanopt import options
 from ..correctors.adapter import default_optimizer
 from .adaptive import AdaptiveSteps
 from .asymptotic import LINEAR_TOLERANCE, AsymptoticSteps
 from .base import PathSolver
-from .control import Controller, FixedSteps, positive_count
+from .control import Controller, FixedSteps
 from .loop import Follower
 from .parallel import map_runs
 from .predictors import make_predictor

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks import finite_number, positive_count
 from ..._errors import ConvergenceWarning
 from ..._status import Status
 from ...geometry.arrays import EPS, adjoint
-from ...problem.parametric import finite_number
 from ...tracking import AdaptiveSteps, ContinuationSolver
-from ...tracking.control import positive_count
 from .corrector import Chebyshev, ExpandedCost
 from .inputs import Stack
 from .spectra import hermitian

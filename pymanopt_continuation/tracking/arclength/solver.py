@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..._checks import positive
 from ..base import PathSolver
-from ..control import positive
 from ..records import Event
 from ..result import ContinuationResult
 from ..setting import Setting
