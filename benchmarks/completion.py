@@ -12,8 +12,7 @@ from pymanopt.optimizers import TrustRegions
 
 from benchmarks.tables import header, row, timed
 from pymanopt_continuation import complete_matrix, completion_homotopy
-
-from . import completion_instances as instances
+from tests.completion import instances
 
 # The ranks and ridge weights that cmfrec is tried with.
 GRIDS = {

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.completion_instances import (
-    fertility,
-    low_rank_instance,
-    paper_instance,
-    terrain,
-)
 from pymanopt_continuation import (
     ConvergenceWarning,
     complete_matrix,
     completion_homotopy,
 )
 from pymanopt_continuation.applications.completion.objective import Expansion
+from tests.completion.instances import (
+    fertility,
+    low_rank_instance,
+    paper_instance,
+    terrain,
+)
 
 
 def planted(shape=(60, 45), rank=3, share=0.5, noise=0.0, shift=0.0, seed=0):

@@ -8,13 +8,13 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import FixedRankEmbedded
 
-from benchmarks.completion_instances import low_rank_instance, paper_instance
 from pymanopt_continuation import (
     ContinuationSolver,
     ParametricProblem,
     check_derivatives,
     completion_homotopy,
 )
+from tests.completion.instances import low_rank_instance, paper_instance
 
 
 def dense(point):

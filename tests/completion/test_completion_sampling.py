@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.completion_instances import low_rank_instance
 from pymanopt_continuation import complete_matrix
 from pymanopt_continuation.applications.completion import sampling
 from pymanopt_continuation.applications.completion.entries import read_entries
@@ -17,6 +16,7 @@ from pymanopt_continuation.applications.completion.objective import (
     Observations,
     Penalty,
 )
+from tests.completion.instances import low_rank_instance
 
 COMPILED = "pymanopt_continuation.applications.completion.compiled"
 

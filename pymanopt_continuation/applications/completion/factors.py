@@ -8,7 +8,6 @@ the singular values σ of L Rᵀ in decreasing order.
 from typing import NamedTuple
 
 import numpy as np
-from pymanopt.manifolds.manifold import Manifold
 
 from .entries import Array
 from .tall import gram, times
@@ -97,53 +96,3 @@ def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     (q, a), (p, b) = np.linalg.qr(left), np.linalg.qr(right)
     u, s, vt = np.linalg.svd(a @ b.T, full_matrices=False)
     return q @ u, s, p @ vt.T
-
-
-class FactorSpace(Manifold):
-    """Stacked factors, in a metric that measures the change of their product.
-
-    A step in a column counts in proportion to the column's size, as it does among
-    matrices of fixed rank. The `floor` added to each size keeps the metric positive
-    at a zero column, so a component can appear or vanish along a smooth path.
-    """
-
-    has_flat_metric = False
-
-    def __init__(self, like: Factors, floor: Array) -> None:
-        super().__init__("Space of stacked factors", like.array.size)
-        self._shape, self._rank, self._floor = like.array.shape, like.rank, floor
-
-    def weights(self, point: Array) -> Array:
-        """Return the weight of each column in the metric."""
-        weights = self._floor.copy()
-        weights[: self._rank] += Factors(point, 0, self._rank).sizes
-        return weights
-
-    def inner_product(self, point: Array, a: Array, b: Array) -> float:
-        """Return the weighted sum of the columns' inner products."""
-        return np.einsum("ij,ij->j", a, b) @ self.weights(point)
-
-    def norm(self, point: Array, tangent_vector: Array) -> float:
-        """Return the length of a step."""
-        return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
-
-    def projection(self, point: Array, vector: Array) -> Array:
-        """Return the vector: every array is tangent."""
-        return vector
-
-    def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        """Add."""
-        return point + tangent_vector
-
-    def random_point(self) -> Array:
-        """Draw uniform entries."""
-        return np.random.default_rng().random(self._shape)
-
-    def random_tangent_vector(self, point: Array) -> Array:
-        """Draw a step of unit length."""
-        vector = self.random_point() - 0.5
-        return vector / self.norm(point, vector)
-
-    def zero_vector(self, point: Array) -> Array:
-        """Return zeros."""
-        return np.zeros(self._shape)

@@ -1,21 +1,28 @@
 """The corrector of the shrinkage path: truncated Newton steps in the factors."""
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from ..._pymanopt import options
 from .entries import Array
-from .objective import Expansion, Leg
+from .objective import EXACT, Expansion, Misfit, Penalty
 from .tall import inner
 
 # The most products in a short solve, and in any.
 _SHORT, _MAX_PRODUCTS = 5, 200
 # The most numbers that Gram blocks may take, beyond eight for each observation.
 _BLOCK_MEMORY = 2**24
+# The Hessian's indefinite terms only mislead until the gradient can remove no more
+# than this share of the residual. Steps are Gauss–Newton's until then.
+_NEWTON_RANGE = 0.03
+# A solve reduces the gradient by this factor: loosely on the path, which moves on,
+# and more for least squares, which is wanted to ten digits.
+_FORCING, _EXACT_FORCING = 0.3, 0.03
+# The last solve aims this far below the tolerance, so that it is the last.
+_SAFETY = 0.6
+# The share of the slope that a whole step must gain. A quadratic gains one half.
+_ARMIJO = 0.4
 
 
 class Solve(NamedTuple):
@@ -85,53 +92,41 @@ def _conjugate_gradients(
     return Solve(step, products, True)
 
 
-class FactorNewton(Optimizer):
-    """Newton–CG for the cost of a `Leg`, rebalancing the factors at each step."""
+def minimise(
+    misfit: Misfit,
+    penalty: Penalty,
+    accuracy: float,
+    max_iterations: int,
+    preconditioner: Preconditioner,
+) -> tuple[Misfit, bool]:
+    """Iterate until the gradient is `accuracy` times the shrinkage; say if it was."""
+    root = np.sqrt(misfit.density)
+    tolerance = max(
+        accuracy * penalty.shrinkage, EXACT * misfit.observations.norm * root
+    )
+    preconditioner.forget()
+    for _ in range(max_iterations):
+        norm = misfit.gradient_norm(penalty)
+        if norm <= tolerance:
+            return misfit, True
+        local = Expansion(misfit, penalty, norm < _NEWTON_RANGE * misfit.norm * root)
+        forcing = _FORCING if penalty.shrinkage else _EXACT_FORCING
+        forcing = max(forcing, _SAFETY * tolerance / norm)
+        misfit = _advanced(local, preconditioner.solve(local, forcing))
+    return misfit, bool(misfit.gradient_norm(penalty) <= tolerance)
 
-    def __init__(
-        self, leg: Leg, preconditioner: Preconditioner, max_iterations: int
-    ) -> None:
-        super().__init__(max_iterations=max_iterations, verbosity=0)
-        self._leg, self._preconditioner = leg, preconditioner
 
-    def run(self, problem: Any, *, initial_point: Any = None) -> OptimizerResult:
-        """Minimise the cost at the parameter of `problem`."""
-        settings, started = options(self), time.time()
-        leg, lam, point = self._leg, problem.parameter, initial_point
-        self._preconditioner.forget()
-        for iteration in range(settings.max_iterations + 1):
-            norm = leg.gradient_norm(point, lam)
-            done = norm <= settings.min_gradient_norm
-            if done or iteration == settings.max_iterations:
-                break
-            # Far from the minimum, the Hessian's indefinite terms only mislead.
-            local = Expansion(
-                leg.misfit(point), leg.penalty(lam), leg.is_close(norm, lam)
-            )
-            forcing = 0.3 if local.penalty.shrinkage else 0.03
-            forcing = max(forcing, 0.6 * settings.min_gradient_norm / norm)
-            point = self._advanced(local, self._preconditioner.solve(local, forcing))
-        return OptimizerResult(
-            point=point,
-            cost=leg.cost(point, lam),
-            iterations=iteration,
-            stopping_criterion="converged" if done else "max iterations reached",
-            time=time.time() - started,
-            gradient_norm=norm,
-        )
+def _advanced(local: Expansion, solve: Solve) -> Misfit:
+    """Take the whole step if it does as well as predicted; search otherwise."""
+    here, penalty, step = local.misfit, local.penalty, solve.step
 
-    def _advanced(self, local: Expansion, solve: Solve) -> Array:
-        """Take the whole step if it does as well as predicted; search otherwise."""
-        factors, penalty, step = local.misfit.factors, local.penalty, solve.step
+    def moved(length: float) -> Misfit:
+        factors = here.factors._replace(array=here.factors.array + length * step)
+        return Misfit(here.observations, factors.balanced())
 
-        def moved(length: float) -> Array:
-            return (
-                factors._replace(array=factors.array + length * step).balanced().array
-            )
-
-        if solve.convex:
-            point = moved(1.0)
-            change = self._leg.misfit(point).cost(penalty) - local.misfit.cost(penalty)
-            if change < 0.4 * inner(local.gradient, step):
-                return point
-        return moved(local.line_minimum(step))
+    if solve.convex:
+        there = moved(1.0)
+        change = there.cost(penalty) - here.cost(penalty)
+        if change < _ARMIJO * inner(local.gradient, step):
+            return there
+    return moved(local.line_minimum(step))

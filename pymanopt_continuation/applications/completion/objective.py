@@ -10,20 +10,18 @@ component is of order μ², not μ. Unbalanced factors are charged `Factors.size
 place of σ, which is smooth, and least when they are balanced.
 """
 
-import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .entries import Array, Entries
-from .factors import Factors, FactorSpace
+from .factors import Factors
 from .sampling import choose_sampling
 from .tall import inner, norm
 
 # A gradient this far below the data's norm counts as zero.
 EXACT = 1e-10
-_CLOSE = 0.03
 # Keeps a preconditioner definite in a row with fewer entries than the rank.
 _DEFINITE = 1e-6
 
@@ -80,16 +78,6 @@ class Misfit:
     def _gradient(self) -> Array:
         return self.sampling.both_times(self.residual, self.basis)
 
-    def widened(self, count: int) -> "Misfit":
-        """Append zero components, which change neither residual nor gradient."""
-        wider, zeros = copy.copy(self), np.zeros((len(self.basis), count))
-        wider.factors = factors = self.factors.extended(zeros)
-        wider.basis, wider.sizes = factors.basis(), factors.sizes
-        wider._gradient = (
-            self.factors._replace(array=self._gradient).extended(zeros).array
-        )
-        return wider
-
     def cost(self, penalty: Penalty) -> float:
         """Return the penalised cost."""
         factors, knee = self.factors, penalty.knee(self.density)
@@ -103,6 +91,20 @@ class Misfit:
         gradient = slopes * self.factors.array
         gradient += self._gradient
         return gradient
+
+    def gradient_norm(self, penalty: Penalty) -> float:
+        """Return the gradient's length, in the metric of matrices of fixed rank.
+
+        There a step in a column counts in proportion to the column's size. A floor
+        under each size keeps the metric positive while a component appears.
+        """
+        known, gradient = self.observations, self.gradient(penalty)
+        weights = np.append(
+            self.sizes + (penalty.shrinkage / self.density + EXACT * known.norm),
+            [min(known.shape) + penalty.ridge / self.density]
+            * self.factors.has_offsets,
+        )
+        return np.sqrt(np.sum(np.einsum("ij,ij->j", gradient, gradient) / weights))
 
 
 class Expansion:
@@ -175,74 +177,3 @@ class Expansion:
         inverses = np.roots(slope[::-1])
         candidates = np.append((1 / inverses[np.abs(inverses) > 1e-8]).real, 0.0)
         return candidates[np.argmin(np.polyval(np.polyint(slope), candidates))]
-
-
-class Leg:
-    """The cost between two penalties, for λ from 0 to 1.
-
-    It is divided by the gradient norm that will do at λ, so the solver's tolerance
-    is 1 throughout. At λ = 0 that is no less than what `start` has already, and at
-    λ = 1 it is `accuracy` times the shrinkage.
-    """
-
-    def __init__(
-        self, start: Misfit, ends: tuple[Penalty, Penalty], accuracy: float
-    ) -> None:
-        self._ends, self._latest = np.array(ends), start
-        observations, factors, density = (
-            start.observations,
-            start.factors,
-            start.density,
-        )
-        least, last = EXACT * observations.norm, ends[1]
-        floor = np.full(factors.array.shape[1], last.shrinkage / density + least)
-        floor[factors.rank :] = min(observations.shape) + last.ridge / density
-        self.space = FactorSpace(factors, floor)
-        wanted = max(accuracy * last.shrinkage, least * np.sqrt(density))
-        self._units = [1.0, wanted]
-        self._units[0] = max(2 * self.gradient_norm(factors.array, 0.0), wanted)
-
-    def misfit(self, point: Array) -> Misfit:
-        """Evaluate a point, unless it was the latest."""
-        latest = self._latest
-        if point is not latest.factors.array and not np.array_equal(
-            point, latest.factors.array
-        ):
-            self._latest = Misfit(
-                latest.observations, latest.factors._replace(array=point)
-            )
-        return self._latest
-
-    def close(self, point: Array) -> Misfit:
-        """Hand over the last misfit, which a finished run would keep alive."""
-        misfit = self.misfit(point)
-        del self._latest
-        return misfit
-
-    def penalty(self, lam: float) -> Penalty:
-        """Interpolate between the ends."""
-        return Penalty(*np.array([1 - lam, lam]) @ self._ends)
-
-    def _unit(self, lam: float) -> float:
-        return self._units[0] ** (1 - lam) * self._units[1] ** lam
-
-    def cost(self, point: Array, lam: float) -> float:
-        """Return the scaled cost."""
-        return self.misfit(point).cost(self.penalty(lam)) / self._unit(lam)
-
-    def gradient(self, point: Array, lam: float) -> Array:
-        """Return its Riemannian gradient."""
-        gradient = self.misfit(point).gradient(self.penalty(lam))
-        gradient /= self.space.weights(point) * self._unit(lam)
-        return gradient
-
-    def is_close(self, norm: float, lam: float) -> bool:
-        """Tell whether a gradient this long can remove little of the residual."""
-        latest = self._latest
-        return norm * self._unit(lam) < _CLOSE * latest.norm * np.sqrt(latest.density)
-
-    def gradient_norm(self, point: Array, lam: float) -> float:
-        """Return the norm that the solver judges."""
-        gradient = self.misfit(point).gradient(self.penalty(lam))
-        squares = np.einsum("ij,ij->j", gradient, gradient) / self.space.weights(point)
-        return np.sqrt(squares.sum()) / self._unit(lam)

@@ -1,8 +1,7 @@
 """One path of decreasing shrinkage, along which the rank grows.
 
-The rank is fixed within a run of the solver, so the path is a chain of short runs.
-Each starts with zero columns for the components about to appear. They are a critical
-point that turns into a saddle, and the predictor steps off it onto the new branch.
+At each stage the predictor adds the components that are about to appear, along the
+residual's leading singular vectors, and Newton's method corrects at that rank.
 """
 
 import copy
@@ -11,12 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problem import ParametricProblem
-from ...tracking import ContinuationSolver
 from .entries import Array
 from .factors import Factors
-from .newton import FactorNewton, Preconditioner
-from .objective import EXACT, Leg, Misfit, Observations, Penalty
+from .newton import Preconditioner, minimise
+from .objective import EXACT, Misfit, Observations, Penalty
 from .tall import gram, norm, times
 
 _RATIO = 0.5
@@ -133,33 +130,16 @@ class ShrinkagePath:
         effort: Effort,
         branch: Array | None = None,
     ) -> Stage:
-        """Run the solver from a stage to a new penalty, adding `branch` on the way."""
-        start, predicted = stage.misfit, stage.factors
+        """Go from a stage to a new penalty, adding `branch` on the way."""
+        start = stage.misfit
         if branch is not None and branch.size:
-            start, predicted = (
-                start.widened(branch.shape[1]),
-                predicted.extended(branch),
-            )
-        if not predicted.array.size:
+            start = Misfit(self.observations, stage.factors.extended(branch))
+        if not start.factors.array.size:
             return Stage(start, penalty, True)
-        leg = Leg(start, (stage.penalty, penalty), effort.accuracy)
-        problem = ParametricProblem(
-            leg.space, leg.cost, backend="numpy", riemannian_gradient=leg.gradient
-        )
-        result = ContinuationSolver(
-            predictor=lambda state, lam: predicted.array,
-            corrector=FactorNewton(leg, self._preconditioner, effort.iterations),
-            steps=1,
-            escape_saddles=False,
-            min_gradient_norm=1.0,
-            verbosity=0,
-            warn=False,
-        ).run(problem, initial_point=start.factors.array)
-        point = result.point if result.last_attempt is None else result.last_attempt
-        misfit = leg.close(point)
-        if not result.corrector_iterations and predicted.rank > stage.factors.rank:
+        misfit, converged = minimise(start, penalty, *effort, self._preconditioner)
+        if misfit is start is not stage.misfit:
             misfit = Misfit(self.observations, misfit.factors.balanced())
-        return Stage(misfit, penalty, result.success)
+        return Stage(misfit, penalty, converged)
 
     def _pruned(self, stage: Stage, negligible: float) -> Stage:
         """Drop the components that are on their way to zero."""
