@@ -10,13 +10,6 @@ import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 from pyriemann.geometry.mean import mean_riemann
 
-from benchmarks.karcher_instances import (
-    easy_set,
-    hard_set,
-    residual,
-    sample_covariances,
-    with_spectra,
-)
 from benchmarks.tables import header, row, timed
 from pymanopt_continuation import (
     AsymptoticSteps,
@@ -25,6 +18,14 @@ from pymanopt_continuation import (
     RiemannianNewton,
     karcher_homotopy,
     karcher_mean,
+)
+from tests.karcher.instances import (
+    correlations,
+    easy_set,
+    hard_set,
+    residual,
+    sample_covariances,
+    with_spectra,
 )
 
 TARGET = 1e-8
@@ -53,6 +54,7 @@ def speed(arguments):
     sets = {
         "paper, hard": [hard_set(seed) for seed in range(5)],
         "paper, easy": [easy_set(seed) for seed in range(5)],
+        "86×28×28, correlations": [correlations(seed) for seed in range(3)],
         "200×64×64, covariances of 128 samples": [
             sample_covariances((200,), 64, 128, seed=0)
         ],

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from pymanopt.manifolds import HermitianPositiveDefinite, SymmetricPositiveDefinite
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 
-from benchmarks.karcher_instances import hard_set, residual, sample_covariances
 from pymanopt_continuation import (
     AsymptoticSteps,
     ContinuationSolver,
@@ -19,6 +18,7 @@ from pymanopt_continuation import (
     karcher_homotopy,
 )
 from pymanopt_continuation.problem.matrix_functions import logm, powm, sqrtm
+from tests.karcher.instances import hard_set, residual, sample_covariances
 
 
 def draw(count, kind=float, seed=0, n=4):

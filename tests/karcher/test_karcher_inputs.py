@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.karcher_instances import sample_covariances
 from pymanopt_continuation import karcher_homotopy, karcher_mean
+from tests.karcher.instances import sample_covariances
 
 SET = sample_covariances((6,), 4, 8, seed=0)
 
@@ -33,6 +33,22 @@ def test_the_index_has_every_leading_axis_whichever_thread_finds_it():
     sets[31, 7, 2] = sets[44, 0, 0] = -np.eye(3)
     with pytest.raises(ValueError, match=r"matrices\[31, 7, 2\].*\(2 of 10000 matri"):
         karcher_mean(sets, workers=2)
+
+
+def test_a_fault_is_not_laid_on_a_matrix_of_weight_zero():
+    matrices = np.array([np.nan * SET[0], SET[1], -SET[2]])
+    with pytest.raises(ValueError, match=r"matrices\[2\] is indefinite[^(]*$"):
+        karcher_mean(matrices, [0, 1, 2])
+
+
+@pytest.mark.parametrize("n", [2, 10, 32])
+def test_the_documented_condition_number_is_the_limit(n):
+    def correlation(condition):
+        return np.ones((n, n)) + n / condition * np.eye(n)
+
+    assert np.isfinite(karcher_mean([np.eye(n), correlation(0.8e15 / n)])).all()
+    with pytest.raises(ValueError, match="singular"):
+        karcher_mean([np.eye(n), correlation(1.6e15 / n)])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -71,6 +87,11 @@ def test_a_rank_deficient_covariance_gets_a_remedy(cause, n, dtype):
         ({"sample_weight": [1j] * 6}, TypeError, "real numbers"),
         ({"tol": -1}, ValueError, "tol must not be negative"),
         ({"tol": "small"}, TypeError, "tol"),
+        ({"maxiter": 0}, ValueError, "maxiter"),
+        ({"maxiter": 2.5}, TypeError, "maxiter"),
+        ({"init": np.eye(3)}, ValueError, r"init has shape \(3, 3\).*\(4, 4\)"),
+        ({"init": SET}, ValueError, "init has shape"),
+        ({"init": -np.eye(4)}, ValueError, "init is indefinite"),
         ({"workers": 0}, ValueError, "workers"),
     ],
 )

@@ -7,15 +7,17 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.karcher_instances import (
+from pymanopt_continuation import ConvergenceWarning, karcher_mean
+from pymanopt_continuation.applications.karcher import batched, newton, start, tiles
+from pymanopt_continuation.applications.threads import native_pools
+from tests.karcher.instances import (
+    correlations,
     easy_set,
     hard_set,
     residual,
     sample_covariances,
     with_spectra,
 )
-from pymanopt_continuation import ConvergenceWarning, karcher_mean
-from pymanopt_continuation.applications.karcher import corrector, tiles
 
 SET = sample_covariances((6,), 4, 8, seed=0)
 
@@ -66,8 +68,9 @@ def test_a_step_that_is_not_confirmed_is_accurate_where_errors_do_not_cancel(n, 
     logs[:2], offset[0, 1], offset[1, 0] = (4, -4), length, length
     roots = np.exp([[logs, -logs]])[..., None] * np.eye(n) @ scipy.linalg.expm(offset)
     tiling, halves = tiles.Tiling(roots.shape), np.full((1, 2), 0.5)
-    cost = corrector.ExpandedCost(tiling, [roots], halves, np.eye(n)[None], 1e-8)
-    point, is_last = cost.step(np.eye(n), 1.0)
+    point = start.Whitened(tiling, np.eye(n)[None], [roots])
+    factor, is_last = newton.iterate(point, halves, 1e-8, maxiter=1)
+    point = factor @ factor.swapaxes(1, 2)
     assert is_last or length > 1e-4
     assert not is_last or residual(roots.swapaxes(2, 3) @ roots, point) <= 1e-8
 
@@ -79,7 +82,9 @@ def test_a_step_that_is_not_confirmed_is_accurate_where_errors_do_not_cancel(n, 
         (hard_set(1), 2),
         (easy_set(0), 2),
         (sample_covariances((100,), 32, 64, seed=0), 1),
-        (sample_covariances((100,), 32, 34, seed=0), 3),
+        (sample_covariances((100,), 32, 34, seed=0), 2),
+        (correlations(0), 1),
+        (complexified(correlations(1), np.random.default_rng(0)), 1),
     ],
 )
 def test_few_decompositions_are_needed(matrices, most, monkeypatch):
@@ -112,10 +117,32 @@ def test_an_ill_conditioned_set_does_not_spoil_its_neighbour():
     assert residual(SET, karcher_mean(sets, tol=1e-12)[0]) <= 1e-12
 
 
-def test_an_outlier_of_no_weight_changes_nothing():
-    matrices = sample_covariances((9,), 16, 200, seed=0)
+@pytest.mark.parametrize("weight", [1e-300, 1e-12, 1e-3])
+def test_an_outlier_of_little_weight_does_no_harm(weight):
+    matrices = sample_covariances((9,), 16, 50, seed=0)
     matrices[0] = with_spectra(np.r_[1e12, np.ones(15)], np.random.default_rng(0))
-    assert residual(matrices[1:], karcher_mean(matrices, [0] + 8 * [1])) <= 1e-8
+    weights = [weight] + 8 * [1]
+    assert residual(matrices, karcher_mean(matrices, weights), weights) <= 1e-8
+
+
+@pytest.mark.parametrize("junk", [np.nan, np.inf, 0, -1, np.ma.masked])
+def test_a_matrix_of_weight_zero_is_not_looked_at(junk):
+    sets = np.ma.array([SET, 1e-26 * SET])
+    sets[0, 0] = sets[1, 5] = junk
+    means = karcher_mean(sets, 1 - np.eye(6)[[0, 5]])
+    assert residual(SET[1:], means[0]) <= 1e-8
+    assert residual(SET[:5], 1e26 * means[1]) <= 1e-8
+
+
+@pytest.mark.parametrize("digits", [0.1, 1, 2, 3, 4])
+def test_rough_logarithms_have_three_digits(digits):
+    rng = np.random.default_rng(0)
+    matrices = with_spectra(10 ** rng.uniform(0, digits, (20, 16)), rng)
+    weights, roots = rng.dirichlet([1] * 20), np.linalg.cholesky(matrices)
+    values, vectors = np.linalg.eigh(matrices)
+    truth = np.einsum("m,mia,ma,mja->ij", weights, vectors, np.log(values), vectors)
+    error = batched.rough_logs(roots.swapaxes(1, 2)[None], weights[None])[0] - truth
+    assert np.ptp(np.linalg.eigvalsh(error)) < 2e-3
 
 
 @pytest.mark.parametrize("n", [4, 20])
@@ -159,12 +186,12 @@ def test_kinds_of_input_agree(convert):
 
 
 def test_a_call_leaves_no_trace(capsys):
-    matrices, weights = sample_covariances((80,), 30, 60, seed=0), np.arange(80.0)
+    matrices, weights = sample_covariances((200,), 30, 60, seed=0), np.arange(200.0)
     matrices.flags.writeable = weights.flags.writeable = False
 
     def state():
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        blas = tiles._blas() and tiles._blas().info()
+        blas = native_pools() and native_pools().info()
         return cores, blas, threading.active_count(), repr(np.random.get_state())
 
     before = state()
@@ -179,32 +206,58 @@ def test_a_call_leaves_no_trace(capsys):
 def test_tiles_and_threads_change_nothing(n, shape, has_threadpoolctl, monkeypatch):
     matrices = sample_covariances(shape, n, 4 * n, seed=0)
     expected = karcher_mean(matrices, workers=1)
-    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 4 * n**2)
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 4 * n**2)
     if not has_threadpoolctl:
-        monkeypatch.setattr(tiles, "_blas", lambda: None)
+        monkeypatch.setattr(tiles, "native_pools", lambda: None)
     with ThreadPoolExecutor(2) as pool:
         for mean in pool.map(lambda k: karcher_mean(matrices, workers=k), [2, 3]):
             assert_allclose(mean, expected, atol=1e-8)
 
 
-def test_a_failed_correction_is_retried_in_shorter_steps(monkeypatch):
-    step, seen = corrector.ExpandedCost.step, []
+@pytest.mark.parametrize("limit", [1, 2])
+def test_threads_keep_to_the_callers_limit(limit, monkeypatch):
+    counts, thread_map = set(), tiles.thread_map
 
-    def stuck_at_first(self, point, lam):
-        seen.append(lam)
-        return (point, False) if set(seen) == {1} else step(self, point, lam)
+    def counted(*arguments, threads):
+        counts.add(threads)
+        return thread_map(*arguments, threads=threads)
 
-    monkeypatch.setattr(corrector.ExpandedCost, "step", stuck_at_first)
-    assert residual(SET, karcher_mean(SET)) <= 1e-8
-    assert min(seen) < 1
+    monkeypatch.setattr(tiles, "thread_map", counted)
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 16)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with pytest.importorskip("threadpoolctl").threadpool_limits(limit):
+        karcher_mean(SET)
+    assert counts == {limit}
 
 
-def test_a_failure_warns_once(monkeypatch):
-    monkeypatch.setattr(corrector.ExpandedCost, "step", lambda _, x, lam: (x, False))
-    with pytest.warns(ConvergenceWarning, match="stopped short") as caught:
-        mean = karcher_mean(SET)
-    assert len(caught) == 1
-    assert np.linalg.eigvalsh(mean)[0] > 0
+@pytest.mark.parametrize("seed", range(40))
+def test_any_start_leads_to_the_mean(seed):
+    rng = np.random.default_rng(seed)
+    n, count, digits = rng.choice([2, 3, 14]), rng.choice([2, 3, 8]), rng.uniform(0, 6)
+    matrices = with_spectra(10 ** (digits * rng.random((2, count, n)).round()), rng)
+    init = with_spectra(10 ** (rng.uniform(0, 12, (2, n)) + rng.uniform(-30, 30)), rng)
+    init = init if seed % 3 else complexified(init, rng)
+    mean = karcher_mean(matrices, init=init if seed % 2 else init[0], maxiter=15)
+    assert mean.dtype == float and residual(matrices, mean) <= 1e-8
+
+
+def test_maxiter_warns_once_and_init_resumes():
+    matrices = hard_set(0)
+    with pytest.warns(ConvergenceWarning, match="maxiter=1. Raise") as caught:
+        short = karcher_mean(matrices, maxiter=1)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert 1e-8 < residual(matrices, short) < 0.1
+    assert residual(matrices, karcher_mean(matrices, init=short, maxiter=1)) <= 1e-8
+
+
+def test_a_failed_decomposition_warns(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(newton, "hessian_solver", fail)
+    with pytest.warns(ConvergenceWarning, match="stopped short"):
+        assert residual(SET, karcher_mean(SET)) < 0.1
 
 
 def test_it_agrees_with_pyriemann_as_the_mean_of_its_classifier():

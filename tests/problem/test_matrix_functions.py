@@ -6,10 +6,10 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Symmetric, SymmetricPositiveDefinite
 
-from benchmarks.karcher_instances import sample_covariances
 from pymanopt_continuation import ContinuationSolver, ParametricProblem
 from pymanopt_continuation.problem import matrix_functions
 from pymanopt_continuation.problem.matrix_functions import expm, logm, powm, sqrtm
+from tests.karcher.instances import sample_covariances
 
 FUNCTIONS = {
     "expm": (expm, np.exp),

@@ -1,23 +1,20 @@
 """The Karcher mean in one call."""
 
-import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..._checks import finite_number, positive_count
-from ..._errors import ConvergenceWarning
-from ..._status import Status
+from ..._checks import finite_number, nonnegative, positive_count
+from ..._errors import ConvergenceWarning, warn
 from ...geometry.arrays import EPS, adjoint
-from ...tracking import AdaptiveSteps, ContinuationSolver
-from .corrector import Chebyshev, ExpandedCost
+from .batched import hermitian
 from .inputs import Stack
-from .spectra import hermitian
-from .start import whitened
+from .newton import iterate
+from .start import start
 from .tiles import Array, Tiling
 
-_STEPS = 100
+# No residual is below rounding, and the bounds on a series hold for short steps only.
+MIN_TOL, MAX_TOL = 4 * EPS, 1e-3
 
 
 def karcher_mean(
@@ -25,6 +22,8 @@ def karcher_mean(
     sample_weight: Any = None,
     *,
     tol: float = 1e-8,
+    maxiter: int = 50,
+    init: Any = None,
     workers: int | None = None,
 ) -> Array:
     """Return the affine-invariant (geometric) mean of positive definite matrices.
@@ -36,14 +35,21 @@ def karcher_mean(
         independent sets. An array of shape (n, n) is a set of one.
     sample_weight : array_like, shape (count,) or (..., count), optional
         Weights that are not negative; only their ratios matter. Equal by default.
+        A matrix of weight zero is not looked at.
     tol : float, default 1e-8
         The bound on each set's residual ‖Σᵢ wᵢ log(X^-½ Aᵢ X^-½)‖, in the Frobenius
         norm with weights that sum to 1. The residual bounds the distance to the true
         mean. Where rounding does not allow `tol`, the result is as accurate as it
         allows, with no warning.
+    maxiter : int, default 50
+        The most Newton steps to take. One to three are usual.
+    init : array_like, shape (n, n) or (..., n, n), optional
+        A positive definite starting point, for all sets or for each. It saves time
+        only when it is very near the mean.
     workers : int, optional
-        The number of threads for large inputs; by default one a core, up to 8. It
-        does not affect the result beyond rounding.
+        The number of threads for large inputs. By default one a core, up to 8, within
+        ``OMP_NUM_THREADS`` and ``threadpool_limits``. While they run, BLAS is limited
+        to one thread. Above 25 rows they need ``threadpoolctl``.
 
     Returns
     -------
@@ -59,12 +65,7 @@ def karcher_mean(
     Warns
     -----
     ConvergenceWarning
-        If the iteration fails. The result is then its last good point.
-
-    Notes
-    -----
-    Matrices of more than 25 rows are shared among threads only if ``threadpoolctl``
-    is installed. BLAS is then limited to one thread for the duration of the call.
+        If the iteration stops short. The result is then its last point.
 
     Examples
     --------
@@ -72,40 +73,26 @@ def karcher_mean(
     array([[3., 0.],
            [0., 4.]])
     """
-    stack = Stack(matrices, "matrices")
-    weights = stack.weights(sample_weight)
-    if finite_number(tol, "tol") < 0:
-        raise ValueError(f"tol must not be negative, but is {tol}. Pass 0 or more.")
+    stack = Stack(matrices, "matrices", sample_weight)
+    tol = min(max(nonnegative(finite_number(tol, "tol"), "tol"), MIN_TOL), MAX_TOL)
+    maxiter = positive_count(maxiter, "maxiter")
     if workers is not None:
         workers = positive_count(workers, "workers")
-    tol = min(max(float(tol), 4 * EPS), 1e-3)
     tiling = Tiling(stack.array.shape)
     with tiling.threads(workers), np.errstate(all="ignore"):
-        weights = weights / weights.max(axis=1, keepdims=True)
+        if init is not None:
+            init = stack.point(init, "init")
+            init = np.linalg.cholesky(init if stack.dtype.kind == "c" else init.real)
+        weights = stack.weights / stack.weights.max(axis=1, keepdims=True)
         weights /= weights.sum(axis=1, keepdims=True)
-        frame, roots = whitened(stack, weights, tiling)
-        identity = np.zeros_like(frame) + np.eye(tiling.size)
-        cost = ExpandedCost(tiling, roots, weights, identity, tol)
-        solver = ContinuationSolver(
-            predictor="classical",
-            corrector=Chebyshev(cost),
-            steps=AdaptiveSteps(detect_jumps=False),
-            escape_saddles=False,
-            warn=False,
-            verbosity=0,
-            min_gradient_norm=cost.min_gradient_norm,
-            max_iterations=_STEPS,
-            max_time=math.inf,
-        )
-        result = solver.run(cost.problem())
-        mean = hermitian(frame @ result.point @ adjoint(frame))
-    rounded = result.status is Status.ROUNDING_LEVEL and result.parameter == 1
-    if not (result.success or rounded):
-        warnings.warn(
-            f"karcher_mean stopped short of the mean, at λ = {result.parameter:.6g}: "
-            f"{result.status.value}. The matrices may be too near to singular; "
-            "regularize them with shrinkage.",
+        point = start(stack, weights, tiling, init)
+        factor, converged = iterate(point, weights, tol, maxiter)
+        mean = hermitian(factor @ adjoint(factor))
+    if not converged:
+        warn(
+            f"karcher_mean stopped short of tol={tol:g}, with maxiter={maxiter}. Raise "
+            "maxiter, or if the matrices are near to singular, regularize them with "
+            "shrinkage.",
             ConvergenceWarning,
-            stacklevel=2,
         )
-    return mean.reshape(stack.shape[:-3] + stack.shape[-2:])
+    return mean.reshape(stack.mean_shape)

@@ -1,201 +1,52 @@
-"""The kernels: a weighted sum of squared distances, seen from the identity.
+"""Half a weighted sum of squared distances, and its derivatives, at the identity.
 
-A point X = L Lᴴ is moved to the identity by whitening with the inverse of L. There
+A point X = F Fᴴ is moved to the identity by whitening with the inverse of F. There
 the metric is the Frobenius one, and the eigendecompositions of the whitened matrices
 give the cost and all its derivatives.
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import EPS, adjoint
+from ...geometry.arrays import adjoint
+from .batched import decompose, hermitian, in_single, inner, summed_products, times
 from .tiles import Array, Tile, Tiling
 
-
-def hermitian(matrices: Array) -> Array:
-    """Return the Hermitian parts."""
-    halves = 0.5 * matrices
-    return halves + adjoint(halves)
-
-
-def inner(a: Array, b: Array) -> Array:
-    """Return the Frobenius inner product of each pair of matrices."""
-    return np.einsum("...ij,...ij->...", a.conj(), b).real
+# Keeps z off zero, by too little to change z / sinh z or z / tanh z.
+GAP_OFFSET = 1e-12
+# However small a matrix's weight, its logarithms keep this accuracy, and stay finite.
+MAX_LOG_ERROR = 1e-4
+# From this accuracy on, derivatives in single precision cost no extra Newton step.
+SINGLE_ACCURACY = 5e-10
 
 
-def in_single(array: Array) -> Array:
-    """Round to single precision, in which matrix products are twice as fast."""
-    return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
-
-
-def stacked(tile: Array) -> Array:
-    """View the members of each set as one tall matrix, for one matrix product."""
-    return tile.reshape(len(tile), -1, tile.shape[-1])
-
-
-def times(tile: Array, matrices: Array) -> Array:
-    """Multiply the members of each set from the right by that set's matrix."""
-    return (stacked(tile) @ matrices).reshape(tile.shape)
-
-
-def summed_products(a: Array, b: Array) -> Array:
-    """Sum Aᴴ B over the members of each set."""
-    return adjoint(stacked(a)) @ stacked(b)
-
-
-def triangular_inverse(factors: Array) -> Array:
-    """Invert lower triangular matrices, mostly by the much faster matrix product."""
-    half = factors.shape[-1] // 2
-    if half <= 8:
-        # Rows of equal size keep the pivoting from mixing channels of unlike units.
-        sizes = np.abs(factors).sum(axis=-1)
-        return np.linalg.inv(factors / sizes[..., None]) / sizes[..., None, :]
-    inverse = np.zeros_like(factors)
-    top = inverse[..., :half, :half] = triangular_inverse(factors[..., :half, :half])
-    end = inverse[..., half:, half:] = triangular_inverse(factors[..., half:, half:])
-    inverse[..., half:, :half] = -end @ factors[..., half:, :half] @ top
-    return inverse
-
-
-def decompose(roots: Array, accuracy: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues' logarithms of each Rᴴ R, and Uᴴ for its eigenvectors U.
-
-    Forming the product costs the logarithms eps times its condition number. Where
-    that exceeds `accuracy`, they come from the singular values of R instead.
-    """
-    values, vectors = np.linalg.eigh(adjoint(roots).copy() @ roots)
-    logs, rows = np.log(values), adjoint(vectors).copy()
-    rough = ~(EPS * values[..., -1] < accuracy * values[..., 0])
-    if rough.any():
-        _, singular, right = np.linalg.svd(roots[rough])
-        logs[rough], rows[rough] = 2 * np.log(singular[:, ::-1]), right[:, ::-1]
-    return logs, rows
-
-
-def half_gaps(logs: Array) -> Array:
-    """Return z = (lₐ - lᵦ) / 2, kept off zero by too little to change z / sinh z."""
-    halves = 0.5 * logs
-    gaps = halves[..., None] - halves[..., None, :]
-    gaps += 1e-12
-    return gaps
-
-
-class Spectra:
-    """Half the weighted sum of squared distances to whitened matrices, for each set.
-
-    Parameters
-    ----------
-    tiling : Tiling
-        The partition of the matrices.
-    weights : ndarray, shape (sets, members)
-        The weights.
-    source : callable
-        Gives what `decompose` does, from a tile and its entry of `data`.
-    data : list
-        One entry for each tile.
-    single : bool
-        Whether Hessian products may be in single precision.
-
-    Attributes
-    ----------
-    pieces : list of tuple
-        What `source` gave for each tile.
-    cost : ndarray, shape (sets,)
-        The cost.
-    descent : ndarray, shape (sets, n, n)
-        Minus the gradient: the weighted sum of the matrices' logarithms.
-    residuals : ndarray, shape (sets,)
-        Its norm.
-    spread : ndarray, shape (sets,)
-        The weighted sum of the logarithms of their condition numbers.
-    """
-
-    def __init__(
-        self,
-        tiling: Tiling,
-        weights: Array,
-        source: Callable[[Tile, Any], tuple[Array, Array]],
-        data: list[Any],
-        single: bool,
-    ) -> None:
-        def evaluate(tile: Tile, entry: Any) -> tuple[Any, ...]:
-            logs, rows = source(tile, entry)
-            weighted = weights[tile][..., None] * logs
-            return (
-                (logs, rows),
-                0.5 * (weighted * logs).sum(axis=(1, 2)),
-                summed_products(rows, weighted[..., None] * rows),
-                (weighted[..., -1] - weighted[..., 0]).sum(axis=1),
-            )
-
-        self.tiling, self._weights, self._single = tiling, weights, single
-        self.pieces, *sums = map(list, zip(*tiling.map(evaluate, data), strict=True))
-        self.cost, descent, self.spread = map(tiling.total, sums)
-        self.descent = hermitian(descent)
-        self.residuals = np.sqrt(inner(self.descent, self.descent))
-
-    @cached_property
-    def bases(self) -> list["Basis"]:
-        """What the derivatives need of each tile."""
-
-        def prepare(tile: Tile, piece: tuple[Array, Array]) -> Basis:
-            logs, rows = piece
-            if self._single:
-                logs, rows = in_single(logs), in_single(rows)
-            weights = self._weights[tile].astype(logs.dtype)[..., None, None]
-            excess = half_gaps(logs)
-            excess /= np.tanh(excess)
-            excess -= 1
-            excess *= weights
-            return Basis(logs, rows, adjoint(rows).copy(), weights, excess)
-
-        return self.tiling.map(prepare, self.pieces)
-
-    @cached_property
-    def _total_weight(self) -> Array:
-        return self._weights.sum(axis=1)[:, None, None]
-
-    def _through_bases(
-        self, function: Callable[["Basis", Array], Array], directions: Array
-    ) -> Array:
-        """Sum U function(Uᴴ V U) Uᴴ over each set, and take the Hermitian part."""
-        rounded = directions.astype(self.bases[0].rows.dtype)
-
-        def apply(tile: Tile, basis: Basis) -> Array:
-            rotated = times(basis.rows, rounded[tile[0]]) @ basis.columns
-            return summed_products(basis.rows, function(basis, rotated) @ basis.rows)
-
-        total = self.tiling.total(self.tiling.map(apply, self.bases))
-        return hermitian(total.astype(directions.dtype, copy=False))
-
-    def hessian(self, directions: Array) -> Array:
-        """Apply each set's Hessian to one Hermitian matrix."""
-        excess = self._through_bases(Basis.first_order, directions)
-        return self._total_weight * directions + excess
-
-    def second_order(self, steps: Array) -> Array:
-        """Return the quadratic term of `descent` along the geodesics of `steps`."""
-        turn = self.descent @ steps - steps @ self.descent
-        same_in_all_bases = hermitian(turn @ steps) / 4
-        return self._through_bases(Basis.second_order, steps) - same_in_all_bases
-
-
-class Basis(NamedTuple):
+class Basis:
     """A tile in its eigenbases, where log(exp(-V/2) exp(l) exp(-V/2)) has a series.
 
-    With e = z coth z - 1, entrywise products ∘ and commutators [·, ·], it is
+    With z = (lₐ - lᵦ) / 2, e = z coth z - 1, entrywise products ∘ and commutators
+    [·, ·], it is
 
         l - V - e ∘ V + coth z ∘ [e ∘ V, V] / 2 - [[l, V], V] / 8 + O(V³).
+
+    `logs` and `rows` are as `decompose` returns them. With `single`, the terms in V
+    are computed in single precision.
     """
 
-    logs: Array
-    rows: Array
-    columns: Array
-    weights: Array
-    weighted_excess: Array
+    def __init__(self, logs: Array, rows: Array, weights: Array, single: bool) -> None:
+        weighted = weights[..., None] * logs
+        self.cost = 0.5 * (weighted * logs).sum(axis=(1, 2))
+        self.descent = summed_products(rows, weighted[..., None] * rows)
+        self.spread = (weighted[..., -1] - weighted[..., 0]).sum(axis=1)
+        if single:
+            logs, rows, weights = in_single(logs), in_single(rows), in_single(weights)
+        self.logs, self.rows, self.weights = logs, rows, weights
+        self.columns = adjoint(rows).copy()
+        self.gaps = 0.5 * logs[..., None] - 0.5 * logs[..., None, :]
+        self.gaps += GAP_OFFSET
+        self.weighted_excess = self.gaps / np.tanh(self.gaps)
+        self.weighted_excess -= 1
+        self.weighted_excess *= weights[..., None, None]
 
     def first_order(self, rotated: Array) -> Array:
         """Return the weighted e ∘ V, in place."""
@@ -205,14 +56,63 @@ class Basis(NamedTuple):
     def second_order(self, rotated: Array) -> Array:
         """Return what has the weighted coth z ∘ [e ∘ V, V] / 2 as its Hermitian part.
 
-        Between close eigenvalues that is the limit (de/dz ∘ V) V / 2.
+        Between close eigenvalues that is the limit (de/dz ∘ V) V / 2. The quotient's
+        rounding and the limit's error balance at the cube root of the precision.
         """
-        gaps = half_gaps(self.logs)
-        close = np.abs(gaps) < np.finfo(gaps.dtype).eps ** (1 / 3)
-        coth = ~close / np.tanh(gaps)
-        slopes = self.weights * gaps - coth * self.weighted_excess
-        slopes[close] *= 2 / 3
-        result = (self.weighted_excess * rotated) @ rotated
-        result *= coth
-        result[close] = 0.5 * ((slopes * rotated) @ rotated)[close]
-        return result
+        close = np.abs(self.gaps) < np.finfo(self.gaps.dtype).eps ** (1 / 3)
+        coth, slopes = 1 / np.tanh(self.gaps), self.weights[..., None, None] * self.gaps
+        slopes = np.where(close, slopes / 3, (slopes - coth * self.weighted_excess) / 2)
+        coth = coth * ((self.weighted_excess * rotated) @ rotated)
+        return np.where(close, (slopes * rotated) @ rotated, coth)
+
+
+class Spectra:
+    """The sums over each set, from one `Basis` for each tile.
+
+    `descent` is minus the gradient, the weighted sum of the matrices' logarithms, and
+    `residuals` its norm. `spread` is that sum for their condition numbers.
+    """
+
+    def __init__(self, tiling: Tiling, bases: list[Basis]) -> None:
+        self.tiling, self.bases = tiling, bases
+        self.cost = tiling.total([basis.cost for basis in bases])
+        self.spread = tiling.total([basis.spread for basis in bases])
+        self.descent = hermitian(tiling.total([basis.descent for basis in bases]))
+        self.residuals = np.sqrt(inner(self.descent, self.descent))
+
+    @classmethod
+    def of(
+        cls, tiling: Tiling, roots: list[Array], weights: Array, accuracy: float
+    ) -> "Spectra":
+        """Decompose each Rᴴ R, with this rounding error in a mean of logarithms."""
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        # The members' errors are independent, and add in squares.
+        each = accuracy / np.maximum(np.sqrt(shares), accuracy / MAX_LOG_ERROR)
+        single = accuracy >= SINGLE_ACCURACY
+
+        def basis(tile: Tile, part: Array) -> Basis:
+            return Basis(*decompose(part, each[tile]), weights[tile], single)
+
+        return cls(tiling, tiling.map(basis, roots))
+
+    def _through_bases(
+        self, function: Callable[[Basis, Array], Array], directions: Array
+    ) -> Array:
+        """Sum U function(Uᴴ V U) Uᴴ over each set."""
+        rounded = directions.astype(self.bases[0].rows.dtype)
+
+        def apply(tile: Tile, basis: Basis) -> Array:
+            rotated = times(basis.rows, rounded[tile[0]]) @ basis.columns
+            return summed_products(basis.rows, function(basis, rotated) @ basis.rows)
+
+        return self.tiling.total(self.tiling.map(apply, self.bases))
+
+    def hessian_excess(self, directions: Array) -> Array:
+        """Apply what curvature adds to the flat Hessian, which is the total weight."""
+        return self._through_bases(Basis.first_order, directions)
+
+    def second_order(self, steps: Array) -> Array:
+        """Return the quadratic term of `descent` along the geodesics of `steps`."""
+        commutator = self.descent @ steps - steps @ self.descent
+        own = self._through_bases(Basis.second_order, steps)
+        return hermitian(own - commutator @ steps / 4)

@@ -1,4 +1,4 @@
-"""Sets of positive definite matrices: the paper's two, and sample covariances."""
+"""Sets of positive definite matrices, and an independent residual."""
 
 import numpy as np
 
@@ -45,3 +45,11 @@ def residual(matrices, mean, weights=None):
     logs = (u * 2 * np.log(s)[..., None, :]) @ u.conj().swapaxes(-1, -2)
     total = np.average(logs, axis=-3, weights=weights)
     return np.linalg.norm(total, axis=(-2, -1)).max()
+
+
+def correlations(seed, count=86, size=28):
+    """Correlations of 150 noisy samples of 5 shared factors, whose loadings vary."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(size, 5)) + rng.normal(0, 0.5, (count, size, 5))
+    signals = loadings @ rng.normal(size=(count, 5, 150))
+    return np.array([np.corrcoef(s + rng.normal(size=s.shape)) for s in signals])
