@@ -1,21 +1,30 @@
 """Euclidean derivatives of a cost by autograd, JAX or PyTorch.
 
 A backend takes and returns lists of NumPy arrays. On complex arrays a gradient is
-the derivative in the real part plus i times that in the imaginary part.
+the derivative in the real part plus i times that in the imaginary part. A second
+derivative that the library finds it lacks raises NotImplementedError.
 """
 
+import copy
+import hashlib
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive, vspace
+from autograd.tracer import getval
 
 Arrays = Sequence[np.ndarray]
 Product = Callable[[Arrays], Arrays]
+
+# What the libraries raise for an operation that they cannot differentiate.
+_REFUSALS = (RuntimeError, TypeError, ValueError)
 
 
 class Backend:
@@ -29,24 +38,27 @@ class Backend:
     def __init__(self, cost: Callable[..., Any]) -> None:
         self._cost = cost
 
+    def refreshed(self) -> "Backend":
+        """Return a backend that sees the cost's data as it is now."""
+        return self
+
     def value(self, arrays: Arrays, lam: float) -> Any:
         """Evaluate the cost."""
         return self._cost(*arrays, lam)
 
     def gradient(self, arrays: Arrays, lam: float) -> Arrays:
         """Differentiate in the arrays."""
-        raise NotImplementedError
+        with self._tracing():
+            return self._gradient(arrays, lam)
 
     def hessian(self, arrays: Arrays, lam: float) -> Product:
         """Return the product with the Hessian, sharing work between its calls."""
-        raise NotImplementedError
+        second = partial(self._second, partial(self._gradient, arrays, lam))
+        return partial(second, second(self._hessian, arrays, lam))
 
     def gradient_derivative(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in λ, and then in the arrays.
-
-        The other order is wrong at λ = 0 for costs such as ``x**lam``.
-        """
-        raise NotImplementedError
+        """Differentiate in λ first: the other order is wrong for ``x**lam`` at 0."""
+        return self._second(partial(self._rate, arrays, lam), self._mixed, arrays, lam)
 
     def untraceable(self, evidence: str) -> str:
         """Explain a cost that the library cannot follow."""
@@ -57,6 +69,23 @@ class Backend:
             "gradient."
         )
 
+    def _lacking(self, arrays: Any, lam: Any) -> Any:
+        raise NotImplementedError
+
+    # A library supplies the derivatives in x, in x twice, in λ, and in λ and then x.
+    _gradient = _hessian = _rate = _mixed = _lacking
+
+    def _second(self, first: Callable[[], Any], second: Any, *arguments: Any) -> Any:
+        """Call `second`. If the `first` derivative fails too, the cost is at fault."""
+        try:
+            return second(*arguments)
+        except _REFUSALS as error:
+            with self._tracing():
+                first()
+            raise NotImplementedError(
+                f"{self.library} cannot differentiate cost twice: {error}"
+            ) from error
+
     @contextmanager
     def _tracing(self) -> Iterator[None]:
         try:
@@ -65,90 +94,94 @@ class Backend:
             text = f"{type(error).__name__}: {error}"
             if not any(symptom in text for symptom in self.symptoms):
                 raise
-            raise TypeError(
-                self.untraceable(text.splitlines()[0].rstrip("."))
-            ) from error
+            evidence = text.splitlines()[0].rstrip(".")
+            raise TypeError(self.untraceable(evidence)) from error
 
-
-@primitive
-def _tied(value: Any, argument: Any) -> Any:
-    """Make `value` depend on `argument`, or autograd warns about a constant."""
-    return value
-
-
-defvjp(
-    _tied,
-    lambda _, value, argument: lambda g: g,
-    lambda _, value, argument: lambda g: vspace(argument).zeros(),
-)
 
 # autograd numbers nested traces with one global counter. Threads that interleave
 # get the same number for different traces, and silently wrong second derivatives.
 _AUTOGRAD_LOCK = threading.RLock()
 
 
-def _pullback(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Any]:
-    def tied(x: Any) -> Any:
-        value = function(x)
-        return _tied(float(value) if isinstance(value, int | np.integer) else value, x)
+def _renew_lock() -> None:
+    """Drop a lock whose owner a fork has left behind.
 
-    return autograd.make_vjp(tied)(argument)
+    Its open traces leave the counter too high, which is harmless: only order matters.
+    """
+    global _AUTOGRAD_LOCK
+    _AUTOGRAD_LOCK = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@primitive
+def _tied(value: Any, argument: Any) -> Any:
+    """Make `value` depend on `argument`, or autograd warns about a constant."""
+    return float(value) if isinstance(value, int | np.integer) else value
+
+
+defvjp(_tied, lambda *_: lambda g: g, lambda _, v, x: lambda g: vspace(x).zeros())
+
+
+def _pullback(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Any]:
+    return autograd.make_vjp(lambda x: _tied(function(x), x))(argument)
 
 
 def _slope(function: Callable[[Any], Any], argument: Any) -> Any:
-    pullback, value = _pullback(function, argument)
-    return pullback(anp.ones(anp.shape(value)))
+    with _AUTOGRAD_LOCK:
+        pullback, value = _pullback(function, argument)
+        return pullback(anp.ones(anp.shape(value)))
 
 
-class Autograd(Backend):
+def _packed(arrays: Arrays) -> Any:
+    """Leave a lone array bare, which autograd traces faster than a tuple."""
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)
+
+
+def _conjugated(result: Any) -> Arrays:
+    parts = result if type(result) is tuple else [result]
+    return [np.conj(np.asarray(part)) for part in parts]
+
+
+class _Autograd(Backend):
     """Reverse mode throughout, since most of ``linalg`` has no forward mode."""
 
     differentiates = True
     library = "autograd.numpy"
     symptoms = ("ArrayBox", "setting an array element with a sequence")
 
-    def _function(self, count: int, lam: Any) -> Callable[[Any], Any]:
-        if count == 1:
-            return lambda x: self._cost(x, lam)
-        return lambda x: self._cost(*x, lam)
+    def _at(self, lam: Any, x: Any) -> Any:
+        return self._cost(*x, lam) if type(getval(x)) is tuple else self._cost(x, lam)
 
-    @staticmethod
-    def _packed(arrays: Arrays) -> Any:
-        return arrays[0] if len(arrays) == 1 else tuple(arrays)
+    def _gradient(self, arrays: Arrays, lam: float) -> Arrays:
+        return _conjugated(_slope(partial(self._at, lam), _packed(arrays)))
 
-    @staticmethod
-    def _unpacked(result: Any) -> Arrays:
-        return [np.conj(a) for a in (result if type(result) is tuple else [result])]
-
-    def gradient(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in the arrays."""
-        function = self._function(len(arrays), lam)
-        with _AUTOGRAD_LOCK, self._tracing():
-            return self._unpacked(_slope(function, self._packed(arrays)))
-
-    def hessian(self, arrays: Arrays, lam: float) -> Product:
+    def _hessian(self, arrays: Arrays, lam: float) -> Product:
         """Record the gradient's graph once; a product is one pass back through it."""
-        function = self._function(len(arrays), lam)
-        with _AUTOGRAD_LOCK, self._tracing():
-            back, _ = _pullback(lambda x: _slope(function, x), self._packed(arrays))
+        with _AUTOGRAD_LOCK:
+            back, _ = _pullback(
+                partial(_slope, partial(self._at, lam)), _packed(arrays)
+            )
 
         def product(vectors: Arrays) -> Arrays:
             with _AUTOGRAD_LOCK:
-                return self._unpacked(back(self._packed(vectors)))
+                return _conjugated(back(_packed(vectors)))
 
         return product
 
-    def gradient_derivative(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in λ, and then in the arrays."""
+    def _rate(self, arrays: Arrays, lam: float) -> Any:
+        return self._rate_at(lam, _packed(arrays))
 
-        def rate(x: Any) -> Any:
-            return _slope(lambda t: self._function(len(arrays), t)(x), np.float64(lam))
+    def _rate_at(self, lam: float, x: Any) -> Any:
+        return _slope(lambda t: self._at(t, x), np.float64(lam))
 
-        with _AUTOGRAD_LOCK, self._tracing():
-            return self._unpacked(_slope(rate, self._packed(arrays)))
+    def _mixed(self, arrays: Arrays, lam: float) -> Arrays:
+        return _conjugated(_slope(partial(self._rate_at, lam), _packed(arrays)))
 
 
-class Jax(Backend):
+class _Jax(Backend):
     """Compiled once for all λ, or not at all if the cost branches on its values."""
 
     differentiates = True
@@ -158,55 +191,72 @@ class Jax(Backend):
     def __init__(self, cost: Callable[..., Any]) -> None:
         import jax
 
-        def value(arrays: Any, lam: Any) -> Any:
-            return cost(*arrays, lam)
-
         def scalar(arrays: Any, lam: Any) -> Any:
-            return jax.numpy.sum(value(arrays, lam)) + 0.0
+            return jax.numpy.sum(cost(*arrays, lam)) + 0.0
 
         def product(arrays: Any, lam: Any, vectors: Any) -> Any:
-            return jax.jvp(lambda x: jax.grad(scalar)(x, lam), [arrays], [vectors])[1]
+            # Reverse mode twice, since a custom_vjp has no forward mode.
+            return jax.vjp(lambda x: jax.grad(scalar)(x, lam), arrays)[1](vectors)[0]
 
-        self._eager = {
-            "value": value,
+        self._functions = {
+            "value": lambda arrays, lam: cost(*arrays, lam),
             "gradient": jax.grad(scalar),
             "product": product,
-            "derivative": jax.grad(jax.grad(scalar, 1)),
+            "rate": jax.grad(scalar, 1),
+            "mixed": jax.grad(jax.grad(scalar, 1)),
         }
-        self._compiled = {name: jax.jit(f) for name, f in self._eager.items()}
-        self._not_compilable = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+        # By name and types: what to call, and what was last compiled, with its digest.
+        self._traced: dict[Any, Any] = {}
+        self._compiled: dict[Any, tuple[bytes, Any]] = {}
+
+    def refreshed(self) -> Backend:
+        twin = copy.copy(self)
+        twin._traced = {}
+        return twin
+
+    def _trace(self, key: Any, arguments: Any) -> Any:
+        """Trace afresh; compile unless the program and its constants are unchanged."""
+        import jax
+
+        function = self._functions[key[0]]
+        with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            # jit remembers traces by the function's identity, so it gets a new one.
+            lowered = jax.jit(partial(function), keep_unused=True).lower(*arguments)
+            text, last = lowered.as_text(), self._compiled.get(key)
+            # Callbacks, and constants passed as extra arguments, are not in the text.
+            inputs = text.partition("@main")[2].partition("\n")[0].count("%arg")
+            whole = "callback" not in text and inputs == len(jax.tree.leaves(arguments))
+            digest = hashlib.sha256(text.encode()).digest()
+            if not (whole and last and last[0] == digest):
+                last = self._compiled[key] = digest, lowered.compile()
+            return last[1]
+        return function
 
     def _call(self, name: str, arrays: Arrays, lam: float, *more: Any) -> Any:
         arguments = (tuple(arrays), np.float64(lam), *more)
-        if compiled := self._compiled:
-            try:
-                return compiled[name](*arguments)
-            except self._not_compilable:
-                self._compiled = {}
-        with self._tracing():
-            return self._eager[name](*arguments)
-
-    def _arrays(self, name: str, arrays: Arrays, lam: float, *more: Any) -> Arrays:
-        return [np.conj(np.asarray(a)) for a in self._call(name, arrays, lam, *more)]
+        key = name, *((a.shape, a.dtype) for part in (arrays, *more) for a in part)
+        if key not in self._traced:
+            self._traced[key] = self._trace(key, arguments)
+        return self._traced[key](*arguments)
 
     def value(self, arrays: Arrays, lam: float) -> Any:
-        """Evaluate the cost."""
-        return self._call("value", arrays, lam)
+        with self._tracing():
+            return self._call("value", arrays, lam)
 
-    def gradient(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in the arrays."""
-        return self._arrays("gradient", arrays, lam)
+    def _gradient(self, arrays: Arrays, lam: float) -> Arrays:
+        return _conjugated(self._call("gradient", arrays, lam))
 
-    def hessian(self, arrays: Arrays, lam: float) -> Product:
-        """Return the forward-over-reverse product."""
-        return lambda vectors: self._arrays("product", arrays, lam, tuple(vectors))
+    def _hessian(self, arrays: Arrays, lam: float) -> Product:
+        return lambda v: _conjugated(self._call("product", arrays, lam, tuple(v)))
 
-    def gradient_derivative(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in λ, and then in the arrays."""
-        return self._arrays("derivative", arrays, lam)
+    def _rate(self, arrays: Arrays, lam: float) -> Any:
+        return self._call("rate", arrays, lam)
+
+    def _mixed(self, arrays: Arrays, lam: float) -> Arrays:
+        return _conjugated(self._call("mixed", arrays, lam))
 
 
-class PyTorch(Backend):
+class _PyTorch(Backend):
     """The cost gets tensors, with λ as one of dimension zero."""
 
     differentiates = True
@@ -216,72 +266,65 @@ class PyTorch(Backend):
     def __init__(self, cost: Callable[..., Any]) -> None:
         import torch
 
-        super().__init__(cost)
-        self._torch = torch
+        self._cost, self._torch = cost, torch
 
     def _tensors(self, arrays: Sequence[Any], tracked: bool = False) -> list[Any]:
         convert = self._torch.from_numpy
         return [convert(np.array(a)).requires_grad_(tracked) for a in arrays]
 
-    def _pull(
-        self, outputs: Any, inputs: Any, weights: Any = None, graph: bool = False
-    ) -> list[Any]:
+    def _pull(self, outputs: Any, inputs: Any, weights: Any, **options: bool) -> Any:
         """Pull `weights` back, with zeros for whatever does not depend on an input."""
-        torch = self._torch
-        weights = weights or [torch.ones_like(output) for output in outputs]
-        live = [i for i, output in enumerate(outputs) if output.requires_grad]
+        live = [p for p in zip(outputs, weights, strict=True) if p[0].requires_grad]
         if not live:
-            return [torch.zeros_like(x) for x in inputs]
-        return list(
-            torch.autograd.grad(
-                [outputs[i] for i in live],
-                inputs,
-                [weights[i] for i in live],
-                retain_graph=True,
-                create_graph=graph,
-                materialize_grads=True,
-            )
-        )
+            return [self._torch.zeros_like(x) for x in inputs]
+        outputs, weights = zip(*live, strict=True)
+        options |= {"retain_graph": True, "materialize_grads": True}
+        return self._torch.autograd.grad(outputs, inputs, weights, **options)
 
-    def _traced(self, inputs: list[Any], lam: Any) -> list[Any]:
-        with self._tracing():
-            return [self._torch.as_tensor(self._cost(*inputs, lam))]
-
-    @staticmethod
-    def _arrays(tensors: list[Any]) -> Arrays:
-        return [np.array(tensor.numpy(force=True)) for tensor in tensors]
+    def _slopes(self, arguments: list[Any], graph: bool, part: slice) -> Any:
+        """Differentiate in a slice of the arguments, with a graph to do it again."""
+        with self._torch.enable_grad():
+            value = self._torch.as_tensor(self._cost(*arguments))
+            # With a tracked weight, once_differentiable leaves an error in the graph.
+            weight = self._torch.ones(value.shape, requires_grad=graph).to(value)
+            slopes = self._pull([value], arguments[part], [weight], create_graph=graph)
+        nodes, seen = [slope.grad_fn for slope in slopes], {None}
+        while nodes:
+            if (node := nodes.pop()) not in seen:
+                if node.name() == "torch::autograd::Error":
+                    raise NotImplementedError("a function is once_differentiable")
+                seen.add(node)
+                nodes += [following for following, _ in node.next_functions]
+        return slopes
 
     def value(self, arrays: Arrays, lam: float) -> Any:
-        """Evaluate the cost."""
         value = self._cost(*self._tensors([*arrays, lam]))
         return value.numpy(force=True) if self._torch.is_tensor(value) else value
 
-    def gradient(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in the arrays."""
-        inputs = self._tensors(arrays, True)
-        with self._torch.enable_grad():
-            value = self._traced(inputs, *self._tensors([lam]))
-            return self._arrays(self._pull(value, inputs))
+    def _gradient(self, arrays: Arrays, lam: float) -> Arrays:
+        arguments = self._tensors(arrays, True) + self._tensors([lam])
+        return _from_torch(self._slopes(arguments, False, np.s_[:-1]))
 
-    def hessian(self, arrays: Arrays, lam: float) -> Product:
+    def _hessian(self, arrays: Arrays, lam: float) -> Product:
         """Record the gradient's graph once; a product is one pass back through it."""
         inputs = self._tensors(arrays, True)
-        with self._torch.enable_grad():
-            value = self._traced(inputs, *self._tensors([lam]))
-            gradient = self._pull(value, inputs, graph=True)
-        return lambda vectors: self._arrays(
-            self._pull(gradient, inputs, self._tensors(vectors))
-        )
+        gradient = self._slopes(inputs + self._tensors([lam]), True, np.s_[:-1])
+        return lambda v: _from_torch(self._pull(gradient, inputs, self._tensors(v)))
 
-    def gradient_derivative(self, arrays: Arrays, lam: float) -> Arrays:
-        """Differentiate in λ, and then in the arrays."""
-        *inputs, parameter = self._tensors([*arrays, lam], True)
-        with self._torch.enable_grad():
-            rate = self._pull(self._traced(inputs, parameter), [parameter], graph=True)
-            return self._arrays(self._pull(rate, inputs))
+    def _rate(self, arrays: Arrays, lam: float) -> Any:
+        return self._slopes(self._tensors([*arrays, lam], True), False, np.s_[-1:])
+
+    def _mixed(self, arrays: Arrays, lam: float) -> Arrays:
+        arguments = self._tensors([*arrays, lam], True)
+        rate = self._slopes(arguments, True, np.s_[-1:])
+        return _from_torch(self._pull(rate, arguments[:-1], [None]))
 
 
-_BACKENDS = {"autograd": Autograd, "jax": Jax, "numpy": Backend, "pytorch": PyTorch}
+def _from_torch(tensors: Any) -> Arrays:
+    return [np.array(tensor.numpy(force=True)) for tensor in tensors]
+
+
+_BACKENDS = {"autograd": _Autograd, "jax": _Jax, "numpy": Backend, "pytorch": _PyTorch}
 
 
 def make_backend(name: str, cost: Callable[..., Any]) -> Backend:

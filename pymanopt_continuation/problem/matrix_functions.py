@@ -5,9 +5,10 @@ derivatives are the Daleckii-Krein formulas instead, whose divided differences c
 from a Taylor series wherever eigenvalues are close.
 """
 
+import copy
 import math
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
@@ -18,13 +19,15 @@ from ..geometry.arrays import EPS, adjoint
 
 Array = np.ndarray
 
-# Quotients over gaps above _CLOSE lose eps / _CLOSE**2, and the series below it
-# about (2 * _CLOSE)**_TERMS.
-_CLOSE, _TERMS = 0.01, 8
-# Whitening a matrix of condition 1e12 leaves this much.
-_ASYMMETRY = 1e-4
+# Quotients over relative gaps above CLOSE lose eps / CLOSE**2, and the series below it
+# about (2 * CLOSE)**TERMS.
+CLOSE, TERMS = 0.01, 8
+# Whitening a matrix of condition 1e12 leaves this much asymmetry.
+ASYMMETRY = 1e-4
+# Rounding can push a zero eigenvalue this many n eps times the largest below zero.
+ROUNDING_NOISE = 4
 # The most second differences that are held in memory at once.
-_BLOCK = 2**16
+BLOCK = 2**16
 
 
 def expm(matrix: Any) -> Any:
@@ -33,19 +36,15 @@ def expm(matrix: Any) -> Any:
     Parameters
     ----------
     matrix : array_like, shape (..., n, n)
-        Symmetric or Hermitian matrices.
+        Symmetric or Hermitian matrices. Bad input is treated as by `logm`.
 
     Returns
     -------
     ndarray, shape (..., n, n)
         Twice differentiable by autograd, also at repeated eigenvalues.
-
-    See Also
-    --------
-    logm : Says how bad input is treated.
     """
     matrix = _hermitian(matrix, "expm")
-    return _value(matrix, 0.0, _Exponential("expm", *_eigh(matrix)))
+    return _value(matrix, 0.0, _Exponential("expm", matrix))
 
 
 def logm(matrix: Any) -> Any:
@@ -77,7 +76,7 @@ def logm(matrix: Any) -> Any:
            [0.5, 0. ]])
     """
     matrix = _hermitian(matrix, "logm")
-    return _value(matrix, 0.0, _Power("logm", *_eigh(matrix), 0.0, 1))
+    return _value(matrix, 0.0, _Power("logm", matrix, 0.0, 1))
 
 
 def sqrtm(matrix: Any) -> Any:
@@ -86,20 +85,15 @@ def sqrtm(matrix: Any) -> Any:
     Parameters
     ----------
     matrix : array_like, shape (..., n, n)
-        Symmetric or Hermitian positive semidefinite matrices.
+        Symmetric or Hermitian positive semidefinite matrices, checked as by `logm`.
 
     Returns
     -------
     ndarray, shape (..., n, n)
-        Twice differentiable by autograd where `matrix` is positive definite, also
-        at repeated eigenvalues.
-
-    See Also
-    --------
-    logm : Says how bad input is treated.
+        Twice differentiable by autograd wherever `matrix` is positive definite.
     """
     matrix = _hermitian(matrix, "sqrtm")
-    return _value(matrix, 0.5, _Power("sqrtm", *_eigh(matrix), 0.5, 0))
+    return _value(matrix, 0.5, _Power("sqrtm", matrix, 0.5, 0))
 
 
 def powm(matrix: Any, power: Any) -> Any:
@@ -108,20 +102,15 @@ def powm(matrix: Any, power: Any) -> Any:
     Parameters
     ----------
     matrix : array_like, shape (..., n, n)
-        Symmetric or Hermitian positive definite matrices. A constant power of 1, 2,
-        3... also admits indefinite ones.
+        Symmetric or Hermitian positive definite matrices, checked as by `logm`. A
+        constant power of 1, 2, 3... also admits indefinite ones.
     power : float
         One real number, which may depend on the variables of a cost.
 
     Returns
     -------
     ndarray, shape (..., n, n)
-        Twice differentiable by autograd in both arguments, also at repeated
-        eigenvalues and at power 0.
-
-    See Also
-    --------
-    logm : Says how bad input is treated.
+        Twice differentiable by autograd in both arguments, also at power 0.
     """
     number = np.asarray(getval(power))
     if number.ndim or number.dtype.kind not in "fiu":
@@ -134,7 +123,7 @@ def powm(matrix: Any, power: Any) -> Any:
         exponent = math.nan
     if exponent >= 1 and exponent.is_integer() and not isbox(power):
         return _product(matrix, int(exponent))
-    return _value(matrix, power, _Power("powm", *_eigh(matrix), exponent, 0))
+    return _value(matrix, power, _Power("powm", matrix, exponent, 0))
 
 
 def _product(matrix: Any, count: int) -> Any:
@@ -178,7 +167,7 @@ def _hermitian(matrix: Any, name: str) -> Any:
             f"{_first(name, ~np.isfinite(size))} contains NaN or infinity. Pass "
             "finite values."
         )
-    skew = np.abs(plain - adjoint(plain)).max(axis=(-2, -1)) > _ASYMMETRY * size
+    skew = np.abs(plain - adjoint(plain)).max(axis=(-2, -1)) > ASYMMETRY * size
     if skew.any():
         raise ValueError(
             f"{_first(name, skew)} is not symmetric (Hermitian, if complex). Pass its "
@@ -192,53 +181,46 @@ def _transposed(matrix: Any) -> Any:
     return anp.swapaxes(matrix, -1, -2)
 
 
-def _eigh(matrix: Any) -> tuple[Array, Array]:
-    """Decompose; a matrix that is not finite gets NaN for eigenvalues."""
-    plain = getval(matrix)
-    finite = np.isfinite(plain).all(axis=(-2, -1))[..., None]
-    values, vectors = np.linalg.eigh(np.where(finite[..., None], plain, 0))
-    return np.where(finite, values, np.nan), vectors
+class _Differences(NamedTuple):
+    """The series of f(x + scale t), and the first divided differences f[x_i, x_j].
+
+    `gaps` holds x_j - x_i, or the scale where the two are `close`.
+    """
+
+    scale: Array
+    series: Array
+    gaps: Array
+    close: Array
+    slopes: Array
 
 
 class _Spectral:
-    """A scalar function f at the eigenvalues x of a stack of matrices."""
+    """A scalar function f at the eigenvalues x of a stack; NaN where not finite."""
 
-    def __init__(self, name: str, values: Array, vectors: Array) -> None:
-        self.name, self.values, self.vectors = name, values, vectors
+    # Subclasses return f(x); and the length over which f varies, with its series.
+    image: Callable[[], Array]
+    expansion: Callable[[], tuple[Array, list[Array]]]
 
-    def image(self) -> Array:
-        """Return f(x)."""
-        raise NotImplementedError
+    def __init__(self, name: str, matrix: Any) -> None:
+        finite = np.isfinite(getval(matrix)).all(axis=(-2, -1))[..., None]
+        x, self.vectors = np.linalg.eigh(np.where(finite[..., None], getval(matrix), 0))
+        self.name, self.values = name, np.where(finite, x, np.nan)
+        # No cached_property: before Python 3.12 it has a lock that a fork can strand.
+        self._known: _Differences | None = None
 
-    def expansion(self) -> tuple[Array, list[Array]]:
-        """Return the length s over which f varies, and the series of f(x + s t)."""
-        raise NotImplementedError
-
-    @cached_property
-    def _table(self) -> tuple[Array, ...]:
-        """The series, and for each pair of eigenvalues what their gap calls for."""
-        scale, series = self.expansion()
-        gaps = self.values[..., None, :] - self.values[..., None]
-        offsets = gaps / scale[..., None]
-        close = np.abs(offsets) < _CLOSE
-        near, slopes = np.where(close, offsets, 0), np.zeros_like(gaps)
-        for term in series[:0:-1]:
-            slopes = slopes * near + term[..., None]
-        rises = series[0][..., None, :] - series[0][..., None]
-        gaps = np.where(close, scale[..., None], gaps)
-        return (
-            scale,
-            np.array(series),
-            gaps,
-            close,
-            np.where(close, slopes, rises) / gaps,
-        )
-
-    def _into_basis(self, matrix: Array) -> Array:
-        return adjoint(self.vectors) @ matrix @ self.vectors
-
-    def _from_basis(self, matrix: Array) -> Array:
-        return self.vectors @ matrix @ adjoint(self.vectors)
+    def _differences(self) -> _Differences:
+        if self._known is None:
+            scale, series = self.expansion()
+            gaps = self.values[..., None, :] - self.values[..., None]
+            close = np.abs(offsets := gaps / scale[..., None]) < CLOSE
+            near, rises = np.where(close, offsets, 0), np.zeros_like(gaps)
+            for term in series[:0:-1]:
+                rises = rises * near + term[..., None]
+            far = series[0][..., None, :] - series[0][..., None]
+            gaps = np.where(close, scale[..., None], gaps)
+            slopes = np.where(close, rises, far) / gaps
+            self._known = _Differences(scale, np.array(series), gaps, close, slopes)
+        return self._known
 
     def value(self) -> Array:
         """Return f(A)."""
@@ -246,7 +228,8 @@ class _Spectral:
 
     def first(self, direction: Array) -> Array:
         """Return the derivative of f(A) in a direction."""
-        return self._from_basis(self._table[-1] * self._into_basis(direction))
+        u, slopes = self.vectors, self._differences().slopes
+        return u @ (slopes * (adjoint(u) @ direction @ u)) @ adjoint(u)
 
     def second(self, a: Array, b: Array) -> Array:
         """Return the second derivative of f(A) in two directions.
@@ -255,21 +238,21 @@ class _Spectral:
         f[x_i, x_k, x_j] (a_ik b_kj + b_ik a_kj). Where x_i and x_j are far apart, that
         is a difference of matrix products.
         """
-        _, _, gaps, close, slopes = self._table
-        a, b = self._into_basis(a), self._into_basis(b)
+        _, _, gaps, close, slopes = self._differences()
+        a, b = (adjoint(self.vectors) @ d @ self.vectors for d in (a, b))
         da, db = slopes * a, slopes * b
         result = (a @ db - da @ b + b @ da - db @ a) / gaps
-        pairs, step = np.argwhere(close), max(1, _BLOCK // close.shape[-1])
+        pairs, step = np.argwhere(close), max(1, BLOCK // close.shape[-1])
         for start in range(0, len(pairs), step):
             *stack, i, j = pairs[start : start + step].T
             row, column = (*stack, i), (*stack, j)
             products = a[row] * _transposed(b)[column] + b[row] * _transposed(a)[column]
             result[*row, j] = np.sum(self._curvatures(row, column) * products, axis=-1)
-        return self._from_basis(result)
+        return self.vectors @ result @ adjoint(self.vectors)
 
     def _curvatures(self, row: tuple[Array, ...], column: tuple[Array, ...]) -> Array:
         """Return f[x_i, x_k, x_j] for all k, for pairs of close x_i and x_j."""
-        scale, series, gaps, close, slopes = self._table
+        scale, series, gaps, close, slopes = self._differences()
         result = (slopes[row] - slopes[*row, column[-1]][:, None]) / gaps[column]
         pair, k = np.nonzero(close[column])
         centre = tuple(index[pair] for index in row)
@@ -290,23 +273,22 @@ class _Exponential(_Spectral):
 
     def expansion(self) -> tuple[Array, list[Array]]:
         image = self.image()
-        series = [image / math.factorial(k) for k in range(_TERMS + 2)]
+        series = [image / math.factorial(k) for k in range(TERMS + 2)]
         return np.ones_like(image), series
 
 
 class _Power(_Spectral):
     """x**power * log(x)**logs, a family that includes its derivatives in the power."""
 
-    def __init__(
-        self, name: str, values: Array, vectors: Array, power: float, logs: int
-    ) -> None:
-        super().__init__(name, values, vectors)
+    def __init__(self, name: str, matrix: Any, power: float, logs: int) -> None:
+        super().__init__(name, matrix)
         self.power, self.logs = power, logs
 
-    @cached_property
     def rate(self) -> "_Power":
-        """The derivative in the power."""
-        return _Power(self.name, self.values, self.vectors, self.power, self.logs + 1)
+        """Return the derivative in the power."""
+        rate = copy.copy(self)
+        rate.logs, rate._known = self.logs + 1, None
+        return rate
 
     def _admitted(self, outside: Array, need: str) -> Array:
         if outside.any():
@@ -320,7 +302,7 @@ class _Power(_Spectral):
     def image(self) -> Array:
         lowest, highest = self.values[..., 0], self.values[..., -1]
         if self.power > 0 and not self.logs:
-            rounding = 4 * self.values.shape[-1] * EPS * highest
+            rounding = ROUNDING_NOISE * self.values.shape[-1] * EPS * highest
             return self._admitted(lowest < -rounding, "semidefinite") ** self.power
         x = self._admitted(lowest <= 0, "definite")
         return x**self.power * np.log(x) ** self.logs
@@ -331,7 +313,7 @@ class _Power(_Spectral):
         # Entry m is the term of x**power * log(x)**m.
         terms = [x**self.power * np.log(x) ** m for m in range(self.logs + 1)]
         series = []
-        for k in range(_TERMS + 2):
+        for k in range(TERMS + 2):
             series.append(terms[-1])
             terms = [
                 ((self.power - k) * term + m * terms[m - 1]) / ((k + 1) * steepness)
@@ -340,36 +322,20 @@ class _Power(_Spectral):
         return x / steepness, series
 
 
-# `function` holds all the numbers; `matrix` and `power` tell autograd what they
+# `f` holds all the numbers; `matrix` and `power` tell autograd what they
 # depend on. Each derivative is symmetric under the form trace(A @ B), so its adjoint
 # in autograd's form sum(A * B) is itself between two transpositions.
-
-
-@primitive
-def _value(matrix: Any, power: Any, function: _Spectral) -> Array:
-    return function.value()
-
-
-@primitive
-def _slope(matrix: Any, power: Any, direction: Any, function: _Spectral) -> Array:
-    return function.first(direction)
-
-
-@primitive
-def _second_derivative(matrix: Any, power: Any, a: Any, b: Any, f: _Spectral) -> Array:
-    return f.second(a, b)
-
-
+_value = primitive(lambda matrix, power, f: f.value())
+_slope = primitive(lambda matrix, power, direction, f: f.first(direction))
+_second = primitive(lambda matrix, power, a, b, f: f.second(a, b))
 defvjp(
     _value,
     lambda _, x, p, f: lambda g: _transposed(_slope(x, p, _transposed(g), f)),
-    lambda _, x, p, f: lambda g: anp.real(anp.sum(g * _value(x, p, f.rate))),
+    lambda _, x, p, f: lambda g: anp.real(anp.sum(g * _value(x, p, f.rate()))),
 )
 defvjp(
     _slope,
-    lambda _, x, p, d, f: (
-        lambda g: _transposed(_second_derivative(x, p, d, _transposed(g), f))
-    ),
-    lambda _, x, p, d, f: lambda g: anp.real(anp.sum(g * _slope(x, p, d, f.rate))),
+    lambda _, x, p, d, f: lambda g: _transposed(_second(x, p, d, _transposed(g), f)),
+    lambda _, x, p, d, f: lambda g: anp.real(anp.sum(g * _slope(x, p, d, f.rate()))),
     lambda _, x, p, d, f: lambda g: _transposed(_slope(x, p, _transposed(g), f)),
 )

@@ -96,7 +96,7 @@ def test_derivatives_in_the_power(power, spectrum, kind):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_stack_is_treated_as_its_members(name, monkeypatch):
-    monkeypatch.setattr(matrix_functions, "_BLOCK", 20)
+    monkeypatch.setattr(matrix_functions, "BLOCK", 20)
     rng = np.random.default_rng(2)
     stack = np.array([with_spectrum(rng, float, s) for s in SPECTRA.values()])
     stack, direction = stack.reshape(3, 3, 4, 4), rng.standard_normal((3, 3, 4, 4))
