@@ -1,6 +1,6 @@
 """karcher_mean against pyriemann, and Table 1 of Séguin and Kressner.
 
-python -m benchmarks.karcher [speed] [batch] [table] [--eeg PATH] [--workers N]
+python -m benchmarks.karcher [speed] [large] [batch] [table] [--eeg PATH] [--workers N]
 """
 
 import argparse
@@ -50,22 +50,30 @@ def fewest_iterations(matrices):
 
 
 def speed(arguments):
-    rng = np.random.default_rng(0)
     sets = {
         "paper, hard": [hard_set(seed) for seed in range(5)],
         "paper, easy": [easy_set(seed) for seed in range(5)],
         "86×28×28, correlations": [correlations(seed) for seed in range(3)],
-        "200×64×64, covariances of 128 samples": [
-            sample_covariances((200,), 64, 128, seed=0)
-        ],
-        "200×64×64, eigenvalues over 1e3": [
-            with_spectra(10 ** rng.uniform(0, 3, (200, 64)), rng)
-        ],
     }
     if arguments.eeg:
         sets["EEG, 216×32×32"] = [np.load(arguments.eeg)["covariances"]]
     else:
         print("\nThe EEG row is skipped: pass --eeg PATH to include it.")
+    compare(sets, arguments.workers)
+
+
+def large(arguments):
+    rng = np.random.default_rng(0)
+    sampled = sample_covariances((200,), 64, 128, seed=0)
+    spread = with_spectra(10 ** rng.uniform(0, 3, (200, 64)), rng)
+    sets = {
+        "200×64×64, covariances of 128 samples": [sampled],
+        "200×64×64, eigenvalues over 1e3": [spread],
+    }
+    compare(sets, arguments.workers)
+
+
+def compare(sets, workers):
     header(
         "set",
         "pyriemann (ms)",
@@ -76,7 +84,7 @@ def speed(arguments):
         "against pyriemann cut short",
     )
     for name, instances in sets.items():
-        figures = np.array([race(m, arguments.workers) for m in instances])
+        figures = np.array([race(m, workers) for m in instances])
         theirs, short, ours = figures[:, :3].T
         worst = figures[:, 3:].max(axis=0)
         row(
@@ -98,7 +106,7 @@ def race(matrices, workers):
         lambda: mean_riemann(matrices, maxiter=fewest),
         lambda: karcher_mean(matrices, workers=workers),
     ]
-    rounds, repeats = (3, 2) if matrices.size > 5e5 else (4, 4)
+    rounds, repeats = (3, 1) if matrices.size > 5e4 else (4, 3)
     times = [
         [min(timed(runner)[1] for _ in range(repeats)) for runner in runners]
         for _ in range(rounds)
@@ -189,7 +197,7 @@ def table(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, batch, table)}
+    parts = {part.__name__: part for part in (speed, large, batch, table)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--eeg", help="an .npz file with an array 'covariances'")

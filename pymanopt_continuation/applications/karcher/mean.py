@@ -48,8 +48,8 @@ def karcher_mean(
         only when it is very near the mean.
     workers : int, optional
         The number of threads for large inputs. By default one a core, up to 8, within
-        ``OMP_NUM_THREADS`` and ``threadpool_limits``. While they run, BLAS is limited
-        to one thread. Above 25 rows they need ``threadpoolctl``.
+        ``OMP_NUM_THREADS`` and ``threadpool_limits``. Above 25 rows they need
+        ``threadpoolctl``. Unless it is 1, BLAS may be held to one thread meanwhile.
 
     Returns
     -------

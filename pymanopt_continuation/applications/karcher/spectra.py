@@ -44,7 +44,8 @@ class Basis:
         self.columns = adjoint(rows).copy()
         self.gaps = 0.5 * logs[..., None] - 0.5 * logs[..., None, :]
         self.gaps += GAP_OFFSET
-        self.weighted_excess = self.gaps / np.tanh(self.gaps)
+        self.coth = 1 / np.tanh(self.gaps)
+        self.weighted_excess = self.gaps * self.coth
         self.weighted_excess -= 1
         self.weighted_excess *= weights[..., None, None]
 
@@ -60,7 +61,7 @@ class Basis:
         rounding and the limit's error balance at the cube root of the precision.
         """
         close = np.abs(self.gaps) < np.finfo(self.gaps.dtype).eps ** (1 / 3)
-        coth, slopes = 1 / np.tanh(self.gaps), self.weights[..., None, None] * self.gaps
+        coth, slopes = self.coth, self.weights[..., None, None] * self.gaps
         slopes = np.where(close, slopes / 3, (slopes - coth * self.weighted_excess) / 2)
         coth = coth * ((self.weighted_excess * rotated) @ rotated)
         return np.where(close, (slopes * rotated) @ rotated, coth)

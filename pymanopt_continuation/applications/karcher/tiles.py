@@ -17,7 +17,7 @@ Tile = tuple[slice, slice]
 # On smaller tiles, NumPy's calls and the threads' start cost more than they save.
 TILE_ENTRIES = 2**17
 # Up to the first size, LAPACK's eigensolver starts no threads of its own, which would
-# contend with ours. Above the second, its threads are left to do the work.
+# contend with ours, or wait for a busy core. Above the second, they repay their cost.
 SERIAL_LAPACK, PARALLEL_LAPACK = 25, 256
 # Held by the one call that has limited BLAS's threads. Nothing ever waits for it.
 _LIMITING = threading.Lock()
@@ -51,8 +51,9 @@ class Tiling:
 
     @contextmanager
     def threads(self, workers: int | None) -> Iterator[None]:
-        """From here on, run `map` on several threads if that is faster."""
-        count = (workers or thread_count()) if len(self.tiles) > 1 else 1
+        """Run `map` on several threads and BLAS on one, where that is faster."""
+        is_small = len(self.tiles) == 1 and self.size <= SERIAL_LAPACK
+        count = 1 if is_small else workers or thread_count()
         with ExitStack() as stack:
             if count > 1 and not native_pools():
                 self._threads = count if self.size <= SERIAL_LAPACK else 1
