@@ -20,6 +20,14 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def printable(text: str) -> str:
+    """Spell λ out if standard output cannot encode it, as a file on Windows cannot."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "λ".encode(encoding, "ignore"):
+        text = text.replace("λ", "lam")
+    return text.encode(encoding, "replace").decode(encoding)
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

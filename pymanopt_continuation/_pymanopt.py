@@ -33,12 +33,10 @@ def options(optimizer: Optimizer) -> Options:
     return Options(*(getattr(optimizer, f"_{name}") for name in Options._fields))
 
 
-def reconfigured(optimizer: Optimizer, **changes: float) -> Optimizer:
-    """Return a shallow copy of an optimizer with some options replaced."""
-    optimizer = copy.copy(optimizer)
+def set_options(optimizer: Optimizer, **changes: float) -> None:
+    """Replace options of one's own copy of an optimizer, even while it runs."""
     for name, value in changes.items():
         setattr(optimizer, f"_{name}", value)
-    return optimizer
 
 
 def undecorated(function: Any) -> tuple[Any, str | None]:
@@ -48,15 +46,13 @@ def undecorated(function: Any) -> tuple[Any, str | None]:
     return function, None
 
 
-def with_first_step(optimizer: Optimizer, length: Callable[[], float]) -> Optimizer:
-    """Return a copy whose line search, if it is pymanopt's, starts shorter."""
-    optimizer = copy.copy(optimizer)
+def shorten_first_step(optimizer: Optimizer, length: float) -> None:
+    """Make a copy's line search, if it is pymanopt's, start no longer than this."""
     searcher = copy.copy(getattr(optimizer, "_line_searcher", None))
     for name in ("initial_step_size", "_initial_step_size"):
         if hasattr(searcher, name):
-            setattr(searcher, name, min(length(), getattr(searcher, name)))
+            setattr(searcher, name, min(length, getattr(searcher, name)))
             optimizer._line_searcher = searcher
-    return optimizer
 
 
 def is_decorated(function: Any) -> bool:

@@ -22,6 +22,9 @@ class Status(Enum):
     NOT_FINITE = "the cost or a derivative is NaN or infinite"
     UNBOUNDED = "the cost appears to be unbounded below"
     ROUNDING_LEVEL = "min_gradient_norm is below the rounding level of the problem"
+    UNDECIDED = (
+        "the last point is critical, but it is undecided whether it is a minimum"
+    )
     MAX_ITERATIONS = "max_iterations was reached"
     MAX_TIME = "max_time was reached"
     MAX_COST_EVALUATIONS = "max_cost_evaluations was reached"
@@ -51,6 +54,10 @@ REMEDIES = {
     ),
     Status.UNBOUNDED: "Check the cost's sign, or add a term that bounds it",
     Status.ROUNDING_LEVEL: "Raise min_gradient_norm, and check that the cost is smooth",
+    Status.UNDECIDED: (
+        "Give the problem a preconditioner, or pass escape_saddles=False to accept "
+        "any critical point"
+    ),
     Status.MAX_ITERATIONS: "Raise it, or continue with resume=result",
     Status.MAX_TIME: "Raise it, or continue with resume=result",
     Status.MAX_COST_EVALUATIONS: "Raise it, or continue with resume=result",
@@ -60,9 +67,14 @@ REMEDIES = {
 class Halt(Exception):
     """Raised inside a run to end it, or the correction at hand, with a status.
 
-    `attempt` is where an unfinished correction had got to.
+    `attempt` is where an unfinished correction had got to. A `remedy` that fits the
+    cause takes the place of the status's usual one.
     """
 
-    def __init__(self, status: Status, detail: str = "", attempt: Any = None) -> None:
+    def __init__(
+        self, status: Status, detail: str = "", attempt: Any = None, remedy: str = ""
+    ) -> None:
         super().__init__(status, detail)
         self.status, self.detail, self.attempt = status, detail, attempt
+        self.has_own_remedy = bool(remedy)
+        self.remedy = remedy or REMEDIES.get(status, "")

@@ -1,133 +1,166 @@
 """Drive any pymanopt optimizer as a corrector."""
 
+import copy
 import inspect
 import math
-import time
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
-from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from pymanopt.optimizers.optimizer import Optimizer
 
-from .._pymanopt import options, reconfigured, with_first_step
+from .._pymanopt import options, set_options, shorten_first_step
 from .._status import BUDGETS, Halt, Status
 from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
-from ..geometry.differences import cost_slope
+from ..geometry.base import FIRST_RADIUS
+from ..geometry.krylov import max_products
 from ..geometry.randomness import global_state_kept
+from ..problem.frozen import FrozenProblem
+from .convergence import COST_ROUNDING, Tolerance, Watched
+from .diagnosis import contradicts_cost, has_kink, measure_noise
 from .newton import RiemannianNewton
-from .watch import Iterate, Watched
-from .work import Counted
 
+# Evaluations of the cost that may bring no progress. A trust region shrinks by 36
+# decades in that time; Newton's method that does not contract is not going to.
+TRUST_PATIENCE, NEWTON_PATIENCE = 60, 12
+# A first trust region this much smaller leads to the next basin, not one beyond it.
+CAUTION = 0.01
+# A linear solve aims this far below the tolerance, so that one more is seldom needed.
+SAFETY = 0.3
+# A solve's relative residual is this multiple of the relative distance left.
+LOOSENESS = 100
+# The first solve after a prediction gains at least this, since later predictions
+# extrapolate the result and magnify its error.
+PREDICTION_GAIN = 1e-4
+# A line search starts at the first multiple of the distance that seems to be left, and
+# a population is scattered over the second.
+GENEROSITY, SPREAD = 30, 3
+# An optimizer that stops by itself is started again if it had gained this factor.
+PROGRESS = 0.9
+# A failed descent has no bottom if it went this many times its start's size without
+# flattening, in at least so many iterations, or if its slope grew like a pole's.
+FAR, LONG, POLE = 30, 100, 1e12
 
-def default_optimizer() -> Optimizer:
-    """Return the default corrector."""
-    return TrustRegions()
+KINK = "Smooth the cost; the point is the lowest that was reached"
 
 
 @dataclass(frozen=True)
 class Correction:
-    """Where a correction began and ended. `failure` is None at the tolerance."""
+    """Where a correction began and ended.
+
+    `failure` is None at the tolerance. `distance` estimates how far the end still is
+    from the critical point, and `noise` is a change in the cost too small to believe.
+    """
 
     start: Point
     start_cost: float
     start_gradient: Tangent
+    start_residual: float
     point: Point
     cost: float
     gradient_norms: tuple[float, ...]
-    iterations: int
-    failure: Status | None
+    iterations: int = 0
+    failure: Halt | None = None
+    distance: float = 0.0
+    noise: float = 0.0
 
     @property
     def converged(self) -> bool:
         """Whether it got as far as the tolerance, or rounding, allows."""
-        return self.failure in (None, Status.ROUNDING_LEVEL)
+        return self.failure is None or self.failure.status is Status.ROUNDING_LEVEL
 
-    @property
-    def gradient_norm(self) -> float:
-        """The gradient norm at the end."""
-        return self.gradient_norms[-1]
-
-    def meets(self, tolerance: float) -> bool:
-        """Tell whether it will do for a tolerance looser than the one it aimed at."""
-        return self.converged or self.gradient_norm <= tolerance
+    def then(self, later: "Correction") -> "Correction":
+        """Join a correction that went on from this one's end."""
+        return replace(
+            later,
+            start=self.start,
+            start_cost=self.start_cost,
+            start_gradient=self.start_gradient,
+            start_residual=self.start_residual,
+            gradient_norms=self.gradient_norms + later.gradient_norms[1:],
+            iterations=self.iterations + later.iterations,
+        )
 
 
 @dataclass(frozen=True)
 class Corrector:
-    """An optimizer, with the tolerance it works to.
+    """An optimizer, with keywords for its ``run``. Only copies of it ever run.
 
-    `scale` returns the size that the problem's gradients have. It makes every
-    setting here independent of the scale of the cost.
+    A `cautious` one starts with a small trust region.
     """
 
-    optimizer: Optimizer
-    tolerance: float
-    scale: Callable[[], float]
+    optimizer: Optimizer = field(default_factory=TrustRegions)
+    keywords: Mapping[str, Any] = field(default_factory=dict)
     verbosity: int = 0
+    cautious: bool = False
 
-    def __call__(self, problem: Counted, start: Point, reach: float = 1) -> Correction:
-        """Correct `start`; `reach` scales the first trust region.
+    def __call__(
+        self,
+        problem: FrozenProblem,
+        start: Point,
+        tolerance: Tolerance,
+        curvature: float | None = None,
+        predicted: bool = False,
+        reach: float = math.inf,
+    ) -> Correction:
+        """Correct `start`, on a problem that counts its work.
 
+        `curvature` is the lowest eigenvalue last measured. A correction is given up
+        once it leads beyond a finite `reach`, or stops contracting.
         Raises `Halt` only if no shorter step can help.
         """
-        start = copied(start)  # A step's own point is read-only.
         cost = problem.cost(start)
-        gradient, norm = None, math.nan
-        if math.isfinite(cost):
-            gradient = problem.riemannian_gradient(start)
-            norm = problem.gradient_norm(start)
+        if not (math.isfinite(cost) and math.isfinite(problem.gradient_norm(start))):
+            failed = Halt(Status.NOT_FINITE, _where(problem), start)
+            return Correction(start, cost, None, 0, start, cost, (math.nan,), 0, failed)
+        watched = Watched(problem, start, tolerance, curvature)
+        watched.reach, iterations, status = reach, 0, None
         # TrustRegions steps before it tests, and would divide 0 by 0 or leave a saddle.
-        if not math.isfinite(norm) or norm <= self.tolerance:
-            failure = None if math.isfinite(norm) else Status.NOT_FINITE
-            return Correction(start, cost, gradient, start, cost, (norm,), 0, failure)
-
-        watched = Watched(
-            problem, Iterate(start, norm), cost, self.tolerance, self.scale
-        )
-        iterations, failure = self._iterate(watched, cost, reach)
-        end = watched.latest
-        if watched.best.gradient_norm <= self.tolerance:
-            end, failure = end if failure is None else watched.best, None
-        elif failure is Status.ROUNDING_LEVEL:
-            end = watched.best
-        norms = watched.gradient_norms
+        if not watched.converged:
+            try:
+                iterations, status = self._iterate(watched, predicted)
+            finally:
+                watched.on_change = lambda: None  # It would make a reference cycle.
+        failure = None if watched.converged else _failure(watched, status, iterations)
+        rounded = failure is not None and failure.status is Status.ROUNDING_LEVEL
+        end, norms = watched.best if rounded else watched.latest, watched.gradient_norms
         if norms[-1] != end.gradient_norm:
             norms.append(end.gradient_norm)
-        correction = Correction(
+        end_cost = problem.cost(end.point) if iterations else cost
+        if not failure and not math.isfinite(end_cost):
+            failure = Halt(Status.NOT_FINITE, _where(problem), end.point)
+        distance = max(end.residual, watched.floor) / watched.curvature
+        if rounded and watched.noise:  # The gradient may be small by chance.
+            distance *= max(1, watched.noise.gradient / end.gradient_norm)
+        return Correction(
             start,
             cost,
-            gradient,
-            end.point,
-            problem.uncounted.cost(end.point),
+            watched.start.gradient,
+            watched.start.residual,
+            start if end is watched.start else end.point,
+            end_cost,
             tuple(norms),
             iterations,
             failure,
+            distance,
+            watched.cost_noise,
         )
-        return _diagnosed(problem, correction)
 
-    def _iterate(
-        self, problem: Watched, cost: float, reach: float
-    ) -> tuple[int, Status | None]:
+    def _iterate(self, problem: Watched, predicted: bool) -> tuple[int, Status | None]:
         """Run the optimizer, again if it gives up early while making progress."""
         limit = options(self.optimizer).max_iterations or math.inf
-        iterations = 0
+        work, iterations = problem.derivatives.work, 0
         try:
             while True:
-                start, seen = problem.latest, len(problem.gradient_norms)
-                result = self._run(problem, reach, limit - iterations)
-                problem.riemannian_gradient(result.point)
+                before, seen = problem.latest.gradient_norm, len(problem.gradient_norms)
+                result = self._run(problem, limit - iterations, predicted)
+                norm = problem.gradient_norm(result.point)
                 iterations += result.iterations
-                norm = problem.latest.gradient_norm
-                if norm <= self.tolerance:
+                gained = result.iterations and norm < PROGRESS * before
+                if problem.converged or iterations >= limit or not gained:
                     return iterations, None
-                problem.work.check_time()
-                if iterations >= limit:
-                    return iterations, Status.CORRECTOR_FAILED
-                if not (norm < 0.9 * start.gradient_norm and result.iterations):
-                    return iterations, self._why_stuck(problem, cost)
         except Halt as halt:
             iterations += len(problem.gradient_norms) - seen
             if halt.status in BUDGETS:
@@ -135,124 +168,147 @@ class Corrector:
                 raise
             return iterations, halt.status
         finally:
-            problem.work.corrector_iterations += iterations
+            work.corrector_iterations += iterations
 
-    def _why_stuck(self, problem: Watched, cost: float) -> Status:
-        """Tell a line search that cannot see the cost fall from a true failure."""
-        point, norm = problem.best
-        attainable = norm**2 * problem.manifold.length_scale(point) / self.scale()
-        if attainable < 100 * EPS * abs(cost) or problem.is_at_rounding_level():
-            return Status.ROUNDING_LEVEL
-        return Status.CORRECTOR_FAILED
-
-    def _run(
-        self, problem: Watched, reach: float, iterations: float
-    ) -> OptimizerResult:
-        """Run a copy of the optimizer once, from the latest point."""
-        point, norm = problem.latest
-        optimizer = reconfigured(
-            self.optimizer,
-            min_gradient_norm=self.tolerance,
-            max_time=problem.work.deadline - time.time(),
+    def _run(self, problem: Watched, iterations: float, predicted: bool) -> Any:
+        """Run a copy of the optimizer once, from the latest iterate."""
+        optimizer, point = copy.copy(self.optimizer), problem.latest.point
+        set_options(
+            optimizer,
+            max_time=math.inf,
             min_step_size=math.ulp(0.0),
             verbosity=self.verbosity,
             **({"max_iterations": iterations} if iterations < math.inf else {}),
         )
 
-        def distance() -> float:
-            """Guess how far the solution is, on the generous side."""
-            return 30 * norm / self.scale() * problem.manifold.length_scale(point)
+        def retune() -> None:
+            target = math.nextafter(problem.target, math.inf)
+            set_options(optimizer, min_gradient_norm=target)
+            if isinstance(optimizer, TrustRegions):
+                self._retune(optimizer, problem, predicted)
 
-        arguments = {"initial_point": copied(point)}
+        problem.on_change = retune
+        retune()
+        keywords = {"initial_point": copied(point), **self.keywords}
+        distance = problem.first_step(point)
         population = isinstance(optimizer, NelderMead | ParticleSwarm)
         if isinstance(optimizer, TrustRegions):
-            arguments |= self._tune(optimizer, problem, reach)
+            problem.patience = TRUST_PATIENCE
+            keywords |= self._trust_keywords(problem)
         elif isinstance(optimizer, RiemannianNewton):
-            problem.patience = 12
+            problem.patience = NEWTON_PATIENCE
         elif population:
-            arguments["initial_point"] = _population(problem, point, distance() / 10)
+            spread = min(SPREAD * distance, self._radius(problem))
+            keywords["initial_point"] = _population(problem, spread)
         else:
-            optimizer = with_first_step(optimizer, distance)
-        draws = population or getattr(optimizer, "use_rand", False)
-        with global_state_kept() if draws else nullcontext():
-            return optimizer.run(problem, **arguments)
+            shorten_first_step(optimizer, GENEROSITY * distance)
+        if population or getattr(optimizer, "use_rand", False):
+            with global_state_kept():
+                return optimizer.run(problem, **keywords)
+        return optimizer.run(problem, **keywords)
 
-    def _tune(
-        self, optimizer: TrustRegions, problem: Watched, reach: float
-    ) -> dict[str, Any]:
-        """Free a copy of TrustRegions from the cost's scale; return run's keywords."""
-        geometry, (point, norm) = problem.manifold, problem.latest
-        frozen, scale = problem.uncounted, max(self.scale(), norm)
-        least_cost = 1e-3 * scale * geometry.length_scale(point)
-        kappa, theta = self.optimizer.kappa, self.optimizer.theta
-        # Do not solve far beyond the tolerance. A good prediction still gains four
-        # digits, which the next prediction builds on.
-        floor = min(0.3 * self.tolerance, 1e-4 * norm)
+    def _radius(self, problem: Watched) -> float:
+        geometry, point = problem.geometry, problem.latest.point
+        radius = FIRST_RADIUS * problem.tolerance.travel * geometry.is_cone
+        radius = max(radius, geometry.first_radius(point))
+        radius = radius or problem.problem.first_step(point)
+        if self.cautious:
+            return CAUTION * min(radius, FIRST_RADIUS * problem.length or radius)
+        return radius
 
-        def retune(iterate: Iterate) -> None:
-            # With theta = 0, kappa alone is the inner solve's relative residual.
-            norm = iterate.gradient_norm or 1
-            forcing = max((10 * norm / scale) ** theta, floor / norm, 1e-10)
-            optimizer.theta, optimizer.kappa = 0, min(kappa, forcing)
-            # TrustRegions takes the cost's rounding error to scale with max(1, |f|).
-            cost = abs(frozen.cost(iterate.point))
-            optimizer.rho_regularization = (
-                self.optimizer.rho_regularization * max(cost, least_cost) / max(1, cost)
-            )
-
-        problem.on_gradient, problem.patience = retune, 60
-        radius = reach * geometry.first_radius(point)
-        if problem.preconditioned:  # The radius is then in the preconditioner's norm.
-            gradient = frozen.riemannian_gradient(point)
-            image = problem.preconditioner(point, gradient)
-            radius *= problem.hessian_system(point).weighted_norm(gradient, image)
-            radius /= geometry.norm(point, image)
-        keywords = {"mininner": 0, "Delta0": radius, "Delta_bar": 1e60 * radius}
-        accepted = inspect.signature(optimizer.run).parameters
+    def _trust_keywords(self, problem: Watched) -> dict[str, Any]:
+        """Return the keywords of ``TrustRegions.run``: the user's, or else uncapped."""
+        point, gradient, _, residual = problem.latest
+        # With a preconditioner, the radius is in its norm.
+        image = problem.preconditioner(point, gradient)
+        stretch = (
+            problem.hessian_system(point).weighted_norm(gradient, image) / residual
+        )
+        radius = stretch * self._radius(problem)
+        if "Delta_bar" in self.keywords:
+            radius = FIRST_RADIUS * self.keywords["Delta_bar"]
+        keywords = {
+            "mininner": 0,  # With 1, an exact first step of CG gives NaN.
+            "maxinner": max_products(problem.geometry),
+            "Delta0": radius,
+            "Delta_bar": math.inf,
+        } | dict(self.keywords)
+        accepted = inspect.signature(self.optimizer.run).parameters
         if any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
             return keywords
         return {name: keywords[name] for name in keywords.keys() & accepted.keys()}
 
+    def _retune(self, twin: TrustRegions, problem: Watched, predicted: bool) -> None:
+        """Free the inner tolerance, and the allowance for rounding, from all units.
 
-def _population(problem: Watched, point: Point, spread: float) -> list[Point]:
+        The forcing term goes with the relative distance left. That converges
+        quadratically, and stops a solve well before it resolves null directions, whose
+        eigenvalues have the relative size of that distance.
+        """
+        own, (point, _, norm, residual) = self.optimizer, problem.latest
+        if not (norm and problem.curvature < math.inf):
+            return
+        left = (
+            LOOSENESS * residual / problem.curvature / (problem.length or math.ulp(0.0))
+        )
+        enough = SAFETY * problem.target / norm
+        if predicted and problem.latest is problem.start:
+            enough = min(enough, PREDICTION_GAIN)
+        # With theta = 0, kappa alone is the inner solve's relative residual.
+        twin.theta = 0
+        twin.kappa = min(own.kappa, max(min(left, 1) ** own.theta, enough, EPS**0.5))
+        # TrustRegions takes the cost's rounding error to scale with max(1, |f|).
+        allowed = problem.cost_noise * own.rho_regularization / COST_ROUNDING
+        twin.rho_regularization = allowed / max(1, abs(problem.problem.cost(point)))
+
+
+def _population(problem: Watched, spread: float) -> list[Point]:
     """Scatter points; NelderMead refuses a simplex of exactly dim + 1 of them."""
-    geometry, rng = problem.manifold, np.random.default_rng(0)
-    spread = min(spread, geometry.first_radius(point))
+    geometry, point, rng = (
+        problem.geometry,
+        problem.latest.point,
+        np.random.default_rng(0),
+    )
     offsets = (geometry.seeded_tangent(point, rng) for _ in range(geometry.dim + 1))
     return [point, *(geometry.retraction(point, spread * v) for v in offsets)]
 
 
-def _diagnosed(problem: Counted, correction: Correction) -> Correction:
-    """Call a failure unbounded if the cost fell far, with no flattening in sight."""
-    failure, geometry = correction.failure, problem.manifold
-    if failure is None and not math.isfinite(correction.cost):
-        failure = Status.NOT_FINITE
-    elif (
-        failure is not None
-        and (correction.iterations >= 100 or failure is not Status.CORRECTOR_FAILED)
-        and correction.cost < correction.start_cost
-        and correction.gradient_norm > 0.1 * correction.gradient_norms[0]
-        and is_finite(correction.point)
-    ):
-        travel = geometry.chord_length(correction.start, correction.point)
-        if not travel < 30 * geometry.length_scale(correction.start):
-            failure = Status.UNBOUNDED
-    if failure is Status.CORRECTOR_FAILED and _contradicts_cost(
-        problem, correction.point
-    ):
-        # Shorter steps would creep along the zeros of the wrong gradient.
-        detail = f"at λ = {problem.parameter:.10g} the gradient contradicts the cost"
-        raise Halt(failure, detail, correction.point)
-    return replace(correction, failure=failure)
+def _where(problem: FrozenProblem) -> str:
+    return f"at λ = {problem.parameter:.10g}"
 
 
-def _contradicts_cost(problem: Counted, point: Point) -> bool:
-    """Tell whether the cost is far steeper than its gradient says, or slopes back."""
-    geometry, frozen = problem.manifold, problem.uncounted
-    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
-    slope, doubt = cost_slope(geometry, frozen.cost, point, unit)
-    claim = geometry.inner_product(point, frozen.riemannian_gradient(point), unit)
-    return bool(
-        abs(slope - claim)
-        > 0.9 * abs(slope) + 0.1 * frozen.gradient_norm(point) + 1e3 * doubt
+def _failure(watched: Watched, status: Status | None, iterations: int) -> Halt:
+    """Name the cause of a correction's failure."""
+    problem, start, (point, _, norm, _) = watched.problem, watched.start, watched.latest
+    where, status = _where(problem), status or Status.CORRECTOR_FAILED
+    if status is not Status.ROUNDING_LEVEL and is_finite(point):
+        travel = problem.geometry.chord_length(start.point, point)
+        far = not travel < FAR * problem.length_scale(start.point)
+        far &= iterations >= LONG or status is not Status.CORRECTOR_FAILED
+        steep = norm > (1 / FAR if far else POLE) * start.gradient_norm
+        if steep and problem.cost(point) < watched.start_cost:
+            status = Status.UNBOUNDED
+    if status is Status.STEP_TOO_SMALL:
+        _check_gradient(problem, point)
+    if status is not Status.CORRECTOR_FAILED:
+        return Halt(status, where, point)
+    best, watched.noise = watched.best, measure_noise(problem, watched.best.point)
+    if best.gradient_norm <= watched.noise.gradient:
+        return Halt(Status.ROUNDING_LEVEL, where, point)
+    if has_kink(problem, point):
+        return Halt(status, f"{where} the cost seems to have a kink", point, KINK)
+    # A line search needs to see the cost fall.
+    left = min(
+        best.residual / watched.curvature or math.inf, problem.length_scale(point)
     )
+    if best.gradient_norm * left <= watched.cost_noise:
+        return Halt(Status.ROUNDING_LEVEL, where, point)
+    _check_gradient(problem, point)
+    return Halt(status, f"gradient norm {norm:.1e} {where}", point)
+
+
+def _check_gradient(problem: FrozenProblem, point: Point) -> None:
+    """Halt at once, since shorter steps would creep along a wrong gradient's zeros."""
+    if contradicts_cost(problem, point) and not has_kink(problem, point):
+        detail = f"{_where(problem)} the gradient contradicts the cost"
+        raise Halt(Status.CORRECTOR_FAILED, detail, point)

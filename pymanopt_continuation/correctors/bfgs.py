@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
-from ..geometry.krylov import LinearSystem
 from ..problem.frozen import FrozenProblem
+from .convergence import COST_ROUNDING
 from .iterative import IterativeOptimizer
 
 Pair = tuple[Tangent, Tangent, float]  # Step, change of gradient, their product.
+
+# The constants of the Wolfe conditions that Nocedal and Wright give for quasi-Newton.
+ARMIJO, WOLFE = 1e-4, 0.9
+# A step that is too short grows by this factor, and a line search has so many tries.
+GROWTH, MAX_TRIALS = 4, 40
+# An interpolated step goes at least this far into its bracket. A first step can be
+# far too long, so from zero the limit is lower.
+INTO_BRACKET, FROM_ZERO = 0.1, 1e-3
 
 
 class RiemannianBFGS(IterativeOptimizer):
@@ -42,11 +50,11 @@ class RiemannianBFGS(IterativeOptimizer):
     def _moves(
         self, problem: FrozenProblem, point: Point
     ) -> Iterator[tuple[Point, float]]:
-        geometry = problem.manifold
+        geometry = problem.geometry
         pairs: list[Pair] = []
         while True:
             gradient = problem.riemannian_gradient(point)
-            direction = _direction(problem.hessian_system(point), gradient, pairs)
+            direction = _direction(problem, point, gradient, pairs)
             found = _line_search(problem, point, direction)
             if found is None:
                 if not pairs:
@@ -62,22 +70,24 @@ class RiemannianBFGS(IterativeOptimizer):
             pairs = [(carry(s), carry(y), sy) for s, y, sy in pairs]
             s, y = carry(step), problem.riemannian_gradient(moved) - carry(gradient)
             curvature = geometry.inner_product(moved, s, y)
-            if curvature > 1e-10 * length * geometry.norm(moved, y):
+            if curvature > EPS**0.5 * length * geometry.norm(moved, y):
                 pairs = [*pairs, (s, y, curvature)][-self._memory :]
             point = moved
             yield point, length
 
 
-def _direction(space: LinearSystem, gradient: Tangent, pairs: list[Pair]) -> Tangent:
+def _direction(
+    problem: FrozenProblem, point: Point, gradient: Tangent, pairs: list[Pair]
+) -> Tangent:
     """Apply the two-loop recursion; with no pairs, take a cautious first step."""
-    vector, weights = -gradient, []
+    space, vector, weights = problem.hessian_system(point), -gradient, []
     for s, y, sy in reversed(pairs):
         weights.append(space.inner(s, vector) / sy)
         vector = vector - weights[-1] * y
     vector = space.precondition(vector)
     if not pairs:
-        radius = space.geometry.first_radius(space.point)
-        return space.tangent(radius / space.geometry.norm(space.point, vector) * vector)
+        radius = problem.first_step(point)
+        return space.tangent(radius / problem.geometry.norm(point, vector) * vector)
     _, y, sy = pairs[-1]
     vector = sy / space.inner(y, space.precondition(y)) * vector
     for (s, y, sy), weight in zip(pairs, reversed(weights), strict=True):
@@ -89,14 +99,14 @@ def _line_search(
     problem: FrozenProblem, point: Point, direction: Tangent
 ) -> tuple[Point, Tangent] | None:
     """Find a step that meets the weak Wolfe conditions, or at least descends."""
-    geometry = problem.manifold
+    geometry = problem.geometry
     cost = problem.cost(point)
     slope = geometry.inner_product(point, problem.riemannian_gradient(point), direction)
     if not slope < 0:
         return None
-    noise = 1e3 * EPS * abs(cost)
+    noise = COST_ROUNDING * abs(cost)
     low, high, t, found = 0.0, math.inf, 1.0, None
-    for _ in range(40):
+    for _ in range(MAX_TRIALS):
         trial = geometry.retraction(point, t * direction)
         rise = problem.cost(trial) - cost
         end_slope = math.nan
@@ -108,14 +118,16 @@ def _line_search(
             )
             if rise >= -noise:  # The trapezoid rule is the better estimate here.
                 rise = t * (slope + end_slope) / 2
-        if rise <= 1e-4 * t * slope and math.isfinite(end_slope):
+        if rise <= ARMIJO * t * slope and math.isfinite(end_slope):
             low, found = t, (trial, t * direction)
-            if end_slope >= 0.9 * slope or high < 2 * low:
+            if end_slope >= WOLFE * slope or high < 2 * low:
                 break
-            t = 4 * t if math.isinf(high) else (low + high) / 2
+            t = GROWTH * t if math.isinf(high) else (low + high) / 2
         else:
             high = t
             vertex = -slope * t**2 / (2 * (rise - slope * t))
-            least = low + (0.1 if low or math.isinf(rise) else 1e-3) * (high - low)
+            least = low + (INTO_BRACKET if low or math.isinf(rise) else FROM_ZERO) * (
+                high - low
+            )
             t = min(vertex, (low + high) / 2) if vertex > least else least
     return found

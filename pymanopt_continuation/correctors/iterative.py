@@ -15,8 +15,13 @@ from .._status import Halt, Status
 from ..geometry.arrays import Point
 from ..geometry.points import starting_point
 from ..problem.frozen import FrozenProblem
-from ..problem.homotopy import frozen
-from .work import Counted, Work
+from ..problem.plain import frozen
+from ..problem.work import Counted, Work
+from .convergence import Watched
+from .diagnosis import measure_noise
+
+# After this many iterations with no smaller gradient, its noise is measured.
+IDLE = 20
 
 
 def new_log(optimizer: Optimizer, settings: Options, **parameters: Any) -> dict:
@@ -65,58 +70,63 @@ class IterativeOptimizer(Optimizer):
             As from any pymanopt optimizer: ``stopping_criterion`` says why it
             stopped, and ``gradient_norm`` whether it converged.
         """
-        settings, started = options(self), time.time()
-        work = Work(started + settings.max_time)
-        problem = frozen(problem)
-        if not isinstance(problem, Counted):  # A solver's point is checked already.
-            initial_point = starting_point(problem.manifold, initial_point)
-        counted = Counted(problem, work)
-        log = new_log(self, settings)
+        settings = options(self)
+        work = Work(settings.max_time)
+        # As a corrector it gets a checked start, and leaves failures to the solver.
+        if alone := not isinstance(problem, Watched):
+            problem = frozen(problem)
+            initial_point = starting_point(problem.geometry, initial_point, True)
+            problem = FrozenProblem(
+                Counted(problem.derivatives, work), problem.parameter
+            )
+        log, say = new_log(self, settings), settings.verbosity
         point, length, iteration = initial_point, math.inf, 0
-        idle, least = 0, math.inf
-        if settings.verbosity >= 1:
+        idle, least, cost, norm = 0, math.inf, math.nan, math.nan
+        if say >= 1:
             print("Optimizing...")
         with np.errstate(all="ignore"):
-            cost, norm = problem.cost(point), problem.gradient_norm(point)
-            moves = self._moves(counted, point)
-            while True:
-                add_to_log(
-                    log, iteration=iteration, point=point, cost=cost, gradient_norm=norm
-                )
-                if settings.verbosity >= 2:
-                    print(f"{iteration:6d}   f: {cost:+.10e}   |grad|: {norm:.4e}")
-                if reason := _reason(settings, work, iteration, norm, length):
-                    break
-                idle, least = (0, norm) if norm < least else (idle + 1, least)
-                if idle >= 20 and norm <= 4 * problem.gradient_change(point, 1e-13):
-                    reason = Status.ROUNDING_LEVEL.value
-                    break
-                try:
+            moves = self._moves(problem, point)
+            try:
+                norm, cost = problem.gradient_norm(point), problem.cost(point)
+                while True:
+                    add_to_log(
+                        log,
+                        iteration=iteration,
+                        point=point,
+                        cost=cost,
+                        gradient_norm=norm,
+                    )
+                    if say >= 2:
+                        print(f"{iteration:6d}   f: {cost:+.10e}   |grad|: {norm:.4e}")
+                    if reason := _reason(options(self), work, iteration, norm, length):
+                        break
+                    idle, least = (0, norm) if norm < least else (idle + 1, least)
+                    if idle == IDLE and least <= measure_noise(problem, point).gradient:
+                        raise Halt(Status.ROUNDING_LEVEL)
                     moved, length = next(moves)
-                    value = counted.cost(moved)
-                    if not math.isfinite(value):
+                    if not math.isfinite(value := problem.cost(moved)):
                         raise Halt(Status.NOT_FINITE)
-                except Halt as halt:
-                    if isinstance(problem, Counted):
-                        raise
-                    reason = halt.status.value
-                    break
-                point, cost, norm = moved, value, problem.gradient_norm(moved)
-                iteration += 1
-        elapsed = time.time() - started
+                    point, cost, norm = moved, value, problem.gradient_norm(moved)
+                    iteration += 1
+            except Halt as halt:
+                if not alone:
+                    raise
+                timed_out = halt.status is Status.MAX_TIME
+                reason = "max time reached" if timed_out else halt.status.value
+                cost = problem.derivatives.inner.cost(point, problem.parameter)
         message = (
             f"Terminated - {reason} after {iteration} iterations, "
-            f"{elapsed:.2f} seconds."
+            f"{work.time:.2f} seconds."
         )
-        if settings.verbosity >= 1:
+        if say >= 1:
             print(message)
         return OptimizerResult(
             point=point,
             cost=cost,
             iterations=iteration,
             stopping_criterion=message,
-            time=elapsed,
-            cost_evaluations=work.cost_evaluations + 1,
+            time=work.time,
+            cost_evaluations=work.cost_evaluations,
             step_size=length if iteration else None,
             gradient_norm=norm,
             log=log,
@@ -130,10 +140,9 @@ def _reason(
     criteria = {
         "min grad norm reached": norm <= settings.min_gradient_norm,
         Status.NOT_FINITE.value: not math.isfinite(norm),
-        "max time reached": time.time() >= work.deadline,
         "max iterations reached": iteration >= settings.max_iterations,
         "min step_size reached": length <= settings.min_step_size,
-        "max cost evals reached": work.cost_evaluations + 1
+        "max cost evals reached": work.cost_evaluations
         >= settings.max_cost_evaluations,
     }
     return next((reason for reason, holds in criteria.items() if holds), None)

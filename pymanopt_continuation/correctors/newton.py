@@ -10,6 +10,9 @@ from ..geometry.arrays import Point, is_finite
 from ..problem.frozen import FrozenProblem
 from .iterative import IterativeOptimizer
 
+# A solve ends at this share of min_gradient_norm, once it has gained the second factor.
+BELOW_TOLERANCE, LEAST_GAIN = 0.01, 1e-4
+
 
 class RiemannianNewton(IterativeOptimizer):
     """Newton's method for a critical point, be it a minimum or a saddle.
@@ -41,15 +44,14 @@ class RiemannianNewton(IterativeOptimizer):
     def _moves(
         self, problem: FrozenProblem, point: Point
     ) -> Iterator[tuple[Point, float]]:
-        geometry = problem.manifold
+        geometry = problem.geometry
         while True:
-            floor = min(
-                0.01 * options(self).min_gradient_norm,
-                1e-4 * problem.gradient_norm(point),
+            enough = options(self).min_gradient_norm / problem.gradient_norm(point)
+            rtol = max(
+                self._linear_tolerance, min(BELOW_TOLERANCE * enough, LEAST_GAIN)
             )
-            step = problem.hessian_system(point).solve(
-                -problem.riemannian_gradient(point), self._linear_tolerance, floor
-            )
+            gradient = problem.riemannian_gradient(point)
+            step = problem.hessian_system(point).solve(-gradient, rtol)
             if not is_finite(step):
                 raise Halt(Status.NOT_FINITE)
             length = geometry.norm(point, step)

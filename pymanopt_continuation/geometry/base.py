@@ -10,6 +10,11 @@ from scipy.integrate import solve_ivp
 from .arrays import EPS, Point, Tangent, flatten, leaves, rebuild, unflatten
 from .randomness import global_state_kept
 
+# The relative step at which a central difference balances rounding and truncation.
+DIFFERENCE_STEP = EPS ** (1 / 3)
+# The share of a typical distance that pymanopt's TrustRegions starts with.
+FIRST_RADIUS = 1 / 8
+
 
 class Geometry(Manifold):
     """Fallbacks for pymanopt's optional methods, and the additions tracking needs.
@@ -20,6 +25,8 @@ class Geometry(Manifold):
     """
 
     stock_manifold: Manifold
+    # Whether every positive multiple of a point is one, so that points have units.
+    is_cone = False
 
     def retraction(self, point: Point, tangent_vector: Tangent) -> Point:
         """Use the exponential map, or else flow along the projected vector."""
@@ -107,22 +114,21 @@ class Geometry(Manifold):
         return self.retraction(point, 0.0 * self.example_tangent)
 
     def length_scale(self, point: Point) -> float:
-        """Return the length of a step that changes `point` altogether."""
-        if not self.has_flat_metric:
-            return 1.0
-        return max(1.0, float(np.linalg.norm(flatten(point))))
+        """Return the length of a step that changes `point` altogether; it may be 0."""
+        return float(np.linalg.norm(flatten(point))) if self.has_flat_metric else 1.0
 
     def difference_step(self, point: Point) -> float:
-        """Return the step length at which a central difference is most accurate."""
-        length = self.length_scale(point)
-        return max((EPS * length) ** (1 / 3), 1e-9 * length)
+        """Return a step for central differences, for all that the geometry knows."""
+        return DIFFERENCE_STEP * (self.length_scale(point) or 1.0)
 
     def first_radius(self, point: Point) -> float:
-        """Return the trust-region radius to start with."""
+        """Return the trust-region radius to start with; 0 at the tip of a cone."""
+        if self.is_cone:
+            return FIRST_RADIUS * self.length_scale(point)
         try:
-            return float(self.typical_dist) / 8
+            return FIRST_RADIUS * float(self.typical_dist)
         except NotImplementedError:
-            return float(np.sqrt(self.dim)) / 8
+            return FIRST_RADIUS * float(np.sqrt(self.dim))
 
     def ambient_offset(self, base: Point, other: Point) -> Any:
         """Return the ambient vector from `base` to `other`."""

@@ -1,17 +1,43 @@
-"""Finite differences of costs and vector fields."""
+"""Finite differences of costs and vector fields, and the lengths that suit them."""
 
+import itertools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-from .arrays import EPS, Point, Tangent
-from .base import Geometry
+import numpy as np
+
+from .arrays import Point, Tangent
+from .base import DIFFERENCE_STEP, Geometry
+
+Field = Callable[[Point], Tangent]
+
+# The lengths that `linear_range` tries grow by this factor. They reach this far
+# either side of the point's size, or of 1 and twice as many decades at the origin.
+RUNG, REACH = 30, 1e12
+# A field is linear while its slope changes by less than this from rung to rung.
+LINEAR = 0.1
+# A slope that leaps from a change below this has met rounding, not curvature.
+EXACT = 1e-9
+# The second step of a slope, as a multiple of the first; odd, to round differently.
+COARSE = 7
+
+
+class LinearRange(NamedTuple):
+    """How far a field stays linear, if it ever bends, and a step to difference it."""
+
+    length: float | None
+    step: float
+
+
+def nearby(geometry: Geometry, field: Field, point: Point, vector: Tangent) -> Tangent:
+    """Evaluate a field one step away, and carry the value back."""
+    other = geometry.retraction(point, vector)
+    return geometry.transport(other, point, field(other))
 
 
 def covariant_difference(
-    geometry: Geometry,
-    field: Callable[[Point], Tangent],
-    point: Point,
-    vector: Tangent,
-    stretch: float = 1.0,
+    geometry: Geometry, field: Field, point: Point, vector: Tangent, step: float
 ) -> Tangent:
     """Differentiate a vector field along `vector`, by a central difference.
 
@@ -21,26 +47,49 @@ def covariant_difference(
     length = geometry.norm(point, vector)
     if not length > 0:
         return 0.0 * vector
-    step = stretch * geometry.difference_step(point) / length
-
-    def nearby(t: float) -> Tangent:
-        other = geometry.retraction(point, t * vector)
-        return geometry.transport(other, point, field(other))
-
-    return (nearby(step) - nearby(-step)) / (2 * step)
+    t = step / length
+    ahead, behind = (nearby(geometry, field, point, s * vector) for s in (t, -t))
+    return (ahead - behind) / (2 * t)
 
 
 def cost_slope(
-    geometry: Geometry, cost: Callable[[Point], float], point: Point, unit: Tangent
-) -> tuple[float, float]:
-    """Return a cost's slope along a unit vector, and an estimate of its error."""
+    geometry: Geometry,
+    cost: Callable[[Point], float],
+    point: Point,
+    unit: Tangent,
+    step: float,
+) -> float:
+    """Return a cost's slope along a unit vector, by a central difference."""
+    ahead, behind = (cost(geometry.retraction(point, t * unit)) for t in (step, -step))
+    return (ahead - behind) / (2 * step)
 
-    def slope(step: float) -> float:
-        ahead, behind = (
-            cost(geometry.retraction(point, t * unit)) for t in (step, -step)
-        )
-        return (ahead - behind) / (2 * step)
 
-    step = geometry.difference_step(point)
-    fine = slope(step)
-    return fine, abs(fine - slope(7 * step)) + EPS * abs(cost(point)) / step
+def linear_range(geometry: Geometry, field: Field, point: Point) -> LinearRange:
+    """Walk away from a point until a field bends, which gives its own unit of length.
+
+    On the way the slope first settles, as rounding loses its hold. If it changes by
+    c at best, the field's noise is about c², and its cube root suits a central
+    difference.
+    """
+    size, here = geometry.length_scale(point), field(point)
+    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
+    count = math.log((REACH * max(size, 1) if geometry.is_cone else last) / first, RUNG)
+    lengths = (first * RUNG ** np.arange(1.0, count)).tolist()
+    slopes = (
+        (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
+    )
+    before, least, length, pull = math.inf, LINEAR, None, geometry.norm(point, here)
+    for (near, a), (far, b) in itertools.pairwise(slopes):
+        change = geometry.norm(point, b - a) / (geometry.norm(point, a) or math.nan)
+        if not change <= LINEAR and EXACT < before <= LINEAR:
+            length = max(near, far / change)
+            break
+        before, least = change, min(least, change if change else least)
+        # At the origin, the distance to the field's zero will do until it bends.
+        if not (size or length) and 0 < pull <= far * geometry.norm(point, b):
+            length = max(near, pull / geometry.norm(point, b))
+    share = (
+        DIFFERENCE_STEP if least == LINEAR else max(DIFFERENCE_STEP, least ** (2 / 3))
+    )
+    return LinearRange(length, share * (length or last))

@@ -26,12 +26,24 @@ class Embedded(Geometry):
         return self.projection(point, vector)
 
 
+class Linear(Embedded):
+    """A vector space."""
+
+    is_cone = True
+
+
 class InSubspace(Embedded):
     """A manifold inside a linear subspace, which its retraction does not enforce."""
 
     def cleaned(self, point: Array) -> Array:
         """Project onto the subspace first."""
         return super().cleaned(self.projection(np.zeros_like(point), point))
+
+
+class LinearSubspace(InSubspace):
+    """``Symmetric`` and ``SkewSymmetric``."""
+
+    is_cone = True
 
 
 class Circles(Embedded):
@@ -98,6 +110,8 @@ class Subspaces(Quotient):
 class Gramians(Quotient):
     """``PSDFixedRank`` and ``PSDFixedRankComplex``."""
 
+    is_cone = True
+
     def projection(self, point: Array, vector: Array) -> Array:
         """Remove the vertical part, also where the factor has all but lost rank."""
         values, basis = np.linalg.eigh(adjoint(point) @ point)
@@ -115,6 +129,8 @@ class Gramians(Quotient):
 
 class Correlations(Gramians):
     """``Elliptope``."""
+
+    is_cone = False
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Remove the normal part of each row, and then the vertical part."""

@@ -12,7 +12,7 @@ from .base import Geometry
 class FixedRank(Geometry):
     """Matrices ``u @ diag(s) @ vt``, with tangent vectors ``(Up, M, Vp)``."""
 
-    has_flat_metric = True
+    has_flat_metric = is_cone = True
     # A Hessian in the factors says too little about one in their product.
     converts_hessians = False
 
@@ -96,10 +96,6 @@ class FixedRank(Geometry):
         """Balance rounding, set by the largest singular value, against curvature."""
         s = point[1]
         return float(s.min() * (EPS * s.max() / s.min()) ** (1 / 3))
-
-    def first_radius(self, point: Point) -> float:
-        """Scale with the matrix, which pymanopt's typical distance does not."""
-        return self.length_scale(point) / 8
 
     def chord(self, base: Point, other: Point) -> Tangent:
         """Project the difference of the two matrices."""

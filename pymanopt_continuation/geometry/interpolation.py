@@ -11,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Point, Tangent, flatten, is_finite, unflatten
-from .base import Geometry
+from .base import DIFFERENCE_STEP, Geometry
+
+# The fixed-point iteration stops at an update this small beside its first one. It
+# contracts with the square of the nodes' spread, so the limit is seldom met.
+CONVERGED, MAX_ITERATIONS = 1e-7, 20
 
 
 class Node(NamedTuple):
@@ -37,8 +41,8 @@ def interpolate(
     """
     points, terms = _newton_terms(geometry, nodes, time)
     point, weights, last = nodes[0].point, None, np.inf
-    enough = 1e-6 * geometry.difference_step(point) / 6e-6
-    for _ in range(20):
+    enough = None
+    for _ in range(MAX_ITERATIONS):
         chords = np.array([flatten(geometry.chord(point, other)) for other in points])
         if weights is None:
             weights = terms[: _useful_terms(terms, chords, least)].sum(axis=0)
@@ -53,6 +57,7 @@ def interpolate(
         if not is_finite(moved):
             break
         point, last = moved, length
+        enough = enough or CONVERGED * length
         if length < enough:
             break
     return point
@@ -67,6 +72,7 @@ def _newton_terms(
     """
     count = sum(node.conditions for node in nodes)
     unit = np.eye(2 * count)
+    unit_time = max(abs(node.time - time) for node in nodes) or 1.0
     points: list[Point] = []
     times, values, slopes = [], [], []
     for node in nodes:
@@ -77,16 +83,16 @@ def _newton_terms(
         slope = 0.0 * unit[at]
         speed = 0 if node.velocity is None else geometry.norm(node.point, node.velocity)
         if speed > 0:
-            step = geometry.difference_step(node.point) / speed
+            step = DIFFERENCE_STEP * unit_time
+            if geometry.length_scale(node.point):  # It must show in the last digits.
+                step = max(step, geometry.difference_step(node.point) / speed)
             points += [
                 geometry.shoot(node.point, t * node.velocity) for t in (step, -step)
             ]
             slope = (unit[at + 1] - unit[at + 2]) / (2 * step)
         slopes += [slope] * node.conditions
 
-    knots = np.array(times) - time
-    unit_time = np.abs(knots).max() or 1.0  # Keeps high powers in range.
-    knots = knots / unit_time
+    knots = (np.array(times) - time) / unit_time  # Keeps high powers in range.
     table = np.array(values)
     terms, factor = [table[0]], 1.0
     for order in range(1, count):

@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import warn
 from .arrays import Point, contain, is_finite, leaves
 from .base import Geometry
-from .randomness import global_state_kept
 
 # Admits float32 data and numbers typed to five digits.
 _OFF_MANIFOLD = 1e-4
 
 
-def starting_point(geometry: Geometry, value: Any) -> Point:
-    """Return `value` as a new double-precision point, or a random one for None."""
+def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Point:
+    """Return `value` as a new double-precision point, or a random one for None.
+
+    If `lenient`, a value off the manifold is moved onto it, as the first retraction
+    of a pymanopt optimizer would.
+    """
     if value is None:
-        with global_state_kept():
-            return geometry.random_point()
+        return geometry.random_point()
     point = as_point(geometry, value, "initial_point")
     if not is_finite(point):
         raise ValueError(
@@ -28,11 +31,16 @@ def starting_point(geometry: Geometry, value: Any) -> Point:
         change = max(map(_relative_change, leaves(point), leaves(cleaned)))
     if change > _OFF_MANIFOLD:
         amount = f" by a relative {change:.1e}" if np.isfinite(change) else ""
-        raise ValueError(
+        cause = (
             f"initial_point is not on the manifold ({geometry}): it violates the "
-            f"constraints{amount}. Normalise or project it first, or start from "
-            "manifold.random_point()."
+            f"constraints{amount}."
         )
+        if not (lenient and amount):
+            raise ValueError(
+                f"{cause} Normalise or project it first, or start from "
+                "manifold.random_point()."
+            )
+        warn(f"{cause} It was moved onto the manifold; project it first to choose how.")
     return point if change < 1e-14 else cleaned
 
 

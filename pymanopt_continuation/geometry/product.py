@@ -30,7 +30,7 @@ class Factors(Geometry):
     unit_sized = _factorwise("unit_sized", ProductTangent)
     cleaned = _factorwise("cleaned", list)
     length_scale = _factorwise("length_scale", _norm)
-    difference_step = _factorwise("difference_step", min)
+    difference_step = _factorwise("difference_step", _norm)
     first_radius = _factorwise("first_radius", _norm)
     chord = _factorwise("chord", ProductTangent)
     chord_length = _factorwise("chord_length", _norm)
@@ -46,6 +46,11 @@ class Factors(Geometry):
     def has_flat_metric(self) -> bool:
         """Whether every factor has."""
         return all(factor.has_flat_metric for factor in self.manifolds)
+
+    @property
+    def is_cone(self) -> bool:  # type: ignore[override]
+        """Whether every factor is."""
+        return all(factor.is_cone for factor in self.manifolds)
 
     @property
     def converts_hessians(self) -> bool:

@@ -1,11 +1,41 @@
 """The lowest eigenpairs of a self-adjoint operator on a tangent space."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Tangent, flatten, unflatten
-from .krylov import LinearSystem
+from .curvature import NOISE_MARGIN
+from .krylov import ROUNDING, LinearSystem, max_products
+
+# The residuals reach this share of the eigenvalues, whose errors go with its square.
+RESIDUAL = 1e-6
+# Without this much noise, an exact guess would hide an eigenvalue that fell below it.
+NOISE = 0.05
+# A vector adds nothing to a basis if less than this share of it is new.
+DEPENDENT = 1e-10
+# A basis is restarted at so many vectors, and some more for each one wanted.
+BASIS, PER_VECTOR = 20, 5
+
+
+class Spectrum(NamedTuple):
+    """The lowest eigenpairs. `zero` is at least `noise`, the operator's error."""
+
+    values: np.ndarray
+    vectors: list[Tangent]
+    zero: float
+    noise: float
+
+    @property
+    def index(self) -> int:  # type: ignore[override]
+        """The number of negative eigenvalues."""
+        return int(np.sum(self.values < -self.zero))
+
+    @property
+    def nullity(self) -> int:
+        """The number of zero eigenvalues."""
+        return int(np.sum(np.abs(self.values) <= self.zero))
 
 
 class _Subspace:
@@ -17,6 +47,7 @@ class _Subspace:
         size = flatten(system.geometry.example_tangent).size
         self.basis = self.images = np.empty((0, size))
         self.projected = np.empty((0, 0))
+        self.asymmetry = 0.0
 
     def vector(self, row: np.ndarray) -> Tangent:
         return unflatten(self.system.geometry.example_tangent, row)
@@ -37,7 +68,7 @@ class _Subspace:
             before = self.norm(row)
             row = row - self.dots(self.basis, row) @ self.basis
             row = flatten(self.system.tangent(self.vector(row)))
-            if not (after := self.norm(row)) > 1e-10 * before:
+            if not (after := self.norm(row)) > DEPENDENT * before:
                 return False
             row = row / after
         image = flatten(self.system.tangent(self.system.apply(self.vector(row))))
@@ -45,6 +76,8 @@ class _Subspace:
         self.images = np.vstack([self.images, image])
         self.projected = np.pad(self.projected, (0, 1))
         self.projected[-1] = self.projected[:, -1] = self.dots(self.basis, image)
+        error = np.abs(self.dots(self.images[-2:], row) - self.projected[-1, -2:])
+        self.asymmetry = max(self.asymmetry, error[0])
         return True
 
     def restrict(self, columns: np.ndarray) -> None:
@@ -55,26 +88,23 @@ class _Subspace:
 
 
 def lowest_eigenpairs(
-    system: LinearSystem, count: int, guesses: Sequence[Tangent] = ()
-) -> tuple[np.ndarray, list[Tangent]]:
+    system: LinearSystem, count: int, guesses: Sequence[Tangent], zero: float
+) -> Spectrum:
     """Return the `count` lowest eigenvalues and their vectors, by Davidson's method.
 
-    The residuals reach 1e-6 of the eigenvalues' size, and the eigenvalues' errors
-    are of the order of its square. The values are NaN if the operator's are, or if
-    the iteration does not converge.
+    The values are NaN if the operator's are, or if the iteration does not converge.
     """
     geometry, rng = system.geometry, np.random.default_rng(0)
     dim = int(geometry.dim)
     count, space = min(count, dim), _Subspace(system)
     for k in range(count):
-        # Without noise, an exact guess would hide an eigenvalue that fell below it.
         noise = system.precondition(geometry.seeded_tangent(system.point, rng))
         noise = noise / geometry.norm(system.point, noise)
-        if not (k < len(guesses) and space.extend(guesses[k] + 0.05 * noise)):
+        if not (k < len(guesses) and space.extend(guesses[k] + NOISE * noise)):
             space.extend(geometry.seeded_tangent(system.point, rng))
 
     previous, largest = np.empty((len(space.basis), 0)), 0.0
-    for _ in range(min(100 + 20 * dim, 10_000)):
+    for _ in range(2 * max_products(geometry)):
         if not np.isfinite(space.projected).all():
             break
         values, vectors = np.linalg.eigh(space.projected)
@@ -82,11 +112,11 @@ def lowest_eigenpairs(
         wanted = vectors[:, :count]
         ritz = wanted.T @ space.basis
         residuals = wanted.T @ space.images - values[:count, None] * ritz
-        # The second term is the noise of a Hessian made of finite differences.
-        enough = 1e-6 * np.abs(values[:count]).max(initial=0) + 1e-9 * largest
+        error = max(NOISE_MARGIN * space.asymmetry, ROUNDING * largest)
+        enough = RESIDUAL * np.abs(values[:count]).max(initial=0) + NOISE_MARGIN * error
         open_rows = [row for row in residuals if space.norm(row) > enough]
         if open_rows and len(values) < dim:
-            if len(values) + count > 6 * count + 20:
+            if len(values) > BASIS + PER_VECTOR * count:
                 # With the previous vectors a restart loses little, as in LOBPCG.
                 previous = np.pad(previous, [(0, len(values) - len(previous)), (0, 0)])
                 space.restrict(np.hstack([vectors[:, : 2 * count + 4], previous]))
@@ -99,5 +129,6 @@ def lowest_eigenpairs(
             ]
             if any(grown):
                 continue
-        return values[:count], [space.vector(row) for row in ritz]
-    return np.full(count, np.nan), []
+        found = [space.vector(row) for row in ritz]
+        return Spectrum(values[:count], found, max(zero, error), error)
+    return Spectrum(np.full(count, np.nan), [], zero, 0.0)

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._checks import finite_number
 from ..geometry.arrays import EPS, Point
-from ..geometry.differences import covariant_difference
+from ..geometry.differences import cost_slope, covariant_difference
 from ..geometry.points import starting_point
-from .homotopy import as_parametric
+from .frozen import FrozenProblem
 from .parametric import ParametricProblem
-from .slice import Slice
+from .plain import as_parametric
 
 _STRETCHES = (0.1, 1.0, 10.0, 100.0)
 
@@ -107,22 +107,19 @@ def check_derivatives(
     if point is None:
         offset = 1e4 * geometry.difference_step(x) * geometry.seeded_tangent(x, rng)
         x = geometry.retraction(x, offset)
-    at = Slice(derivatives, lam)
+    at = FrozenProblem(derivatives, lam)
     if not np.isfinite(at.cost(x)):
         raise ValueError(
             f"point: the cost is {at.cost(x)} there, at λ = {lam:g}. Pass a point and "
             "a lam at which it is finite."
         )
     directions = [geometry.seeded_tangent(x, rng) for _ in range(3)]
-    step = geometry.difference_step(x)
+    step = derivatives.difference_step(x, lam)
 
     def slopes(length: float) -> np.ndarray:
-        def cost(t: float) -> np.ndarray:
-            return np.array(
-                [at.cost(geometry.retraction(x, t * v)) for v in directions]
-            )
-
-        return (cost(length) - cost(-length)) / (2 * length)
+        return np.array(
+            [cost_slope(geometry, at.cost, x, v, length) for v in directions]
+        )
 
     def error(claim: Any, estimates: Iterable[Any], noise: float, norm: Any) -> float:
         """Compare with the best estimate, allowing for its rounding error."""
@@ -148,14 +145,16 @@ def check_derivatives(
             np.linalg.norm,
         )
         off_space = norm(gradient - geometry.to_tangent_space(x, gradient))
-        first = max(first, off_space / (at.gradient_scale(x) or 1))
+        v = directions[0]
+        change = covariant_difference(geometry, at.riemannian_gradient, x, v, step)
+        size = max(norm(gradient), norm(change) * at.length_scale(x))
+        first = max(first, off_space / (size or 1))
         if not first <= tolerance:
             return DerivativeReport(first, None, None, tolerance)
-        v = directions[0]
         second = error(
             at.riemannian_hessian(x, v),
             (
-                covariant_difference(geometry, at.riemannian_gradient, x, v, k)
+                covariant_difference(geometry, at.riemannian_gradient, x, v, k * step)
                 for k in _STRETCHES
             ),
             norm(gradient) / step,

@@ -2,15 +2,32 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..geometry import Geometry
 from ..geometry.arrays import EPS, Operator, Point, Tangent, leaves, rebuild
-from ..geometry.differences import covariant_difference
-from .audit import audit_gradient, audit_gradient_derivative
+from ..geometry.differences import (
+    LinearRange,
+    cost_slope,
+    covariant_difference,
+    linear_range,
+)
+from .audit import beside, objection
 from .backends import Backend
+
+# Where an end of the interval is zero, λ is taken to matter down to this share of it.
+LEAST_SCALE = 1e-4
+# A step for differences is measured anew once the point's size changes by this factor.
+RESCALE = 100
+
+
+def parameter_scale(interval: tuple[float, float], lam: float) -> float:
+    """Return what is a large change of λ: the interval, or λ itself if less."""
+    span = abs(interval[1] - interval[0])
+    return min(span, max(abs(lam), min(map(abs, interval)) or LEAST_SCALE * span))
 
 
 class Derivatives:
@@ -31,7 +48,17 @@ class Derivatives:
         self.backend = backend
         self.given = given
         self.interval = interval
-        self.unaudited = {audit_gradient, audit_gradient_derivative}
+        self.preconditioned = "preconditioner" in given
+        # Whether the backend has each derivative right, once that is known.
+        self._audited: dict[str, bool] = {}
+        # A size of point, and the step found there over the geometry's own.
+        self._stretch = (0.0, 1.0)
+
+    def refreshed(self) -> "Derivatives":
+        """Return a copy that knows nothing of earlier runs, nor of their data."""
+        twin = copy.copy(self)
+        twin.backend, twin._stretch = self.backend.refreshed(), (0.0, 1.0)
+        return twin
 
     def cost(self, point: Point, lam: float) -> float:
         """Evaluate the cost, which must be a real scalar."""
@@ -63,7 +90,7 @@ class Derivatives:
                 "This problem has no Euclidean gradient: its backend is numpy and "
                 "euclidean_gradient was not given. Use riemannian_gradient."
             )
-        self._audit(audit_gradient, point, lam)
+        self._trusts("gradient", point, lam)
         return _grouped(point, self.backend.gradient(leaves(point), lam))
 
     def gradients(self, point: Point, lam: float) -> tuple[Tangent, Any]:
@@ -81,7 +108,7 @@ class Derivatives:
             return lambda v: self._written(
                 "euclidean_hessian", point, lam, embed(point, v)
             )
-        self._audit(audit_gradient, point, lam)
+        self._trusts("gradient", point, lam)
         arrays = leaves(point)
         product = self.backend.hessian(arrays, lam)
 
@@ -101,16 +128,45 @@ class Derivatives:
         geometry, given = self.geometry, self.given.keys()
         if "riemannian_hessian" in given:
             return lambda v: self._written("riemannian_hessian", point, lam, v)
-        written = {"euclidean_gradient", "euclidean_hessian"} <= given
-        if (written or self.backend.differentiates) and geometry.converts_hessians:
+        if geometry.converts_hessians and (
+            {"euclidean_gradient", "euclidean_hessian"} <= given
+            or (self.backend.differentiates and "euclidean_hessian" in given)
+            or self._trusts("hessian", point, lam)
+        ):
             gradient, product = euclidean_gradient(), self.euclidean_hessian(point, lam)
             if gradient is None:
                 gradient = self.euclidean_gradient(point, lam)
             convert = geometry.euclidean_to_riemannian_hessian
             return lambda v: convert(point, gradient, product(v), v)
+        return self._differenced(point, lam, self.difference_step(point, lam))
+
+    def _differenced(self, point: Point, lam: float, step: float) -> Operator:
         return lambda v: covariant_difference(
-            geometry, lambda x: self.gradients(x, lam)[0], point, v
+            self.geometry, lambda x: self.gradients(x, lam)[0], point, v, step
         )
+
+    def precondition(self, point: Point, vector: Tangent, lam: float) -> Tangent:
+        """Apply the user's preconditioner, if there is one."""
+        if not self.preconditioned:
+            return vector
+        result = self.given["preconditioner"](point, vector, lam)
+        return self.checked("preconditioner", result)
+
+    def linear_range(self, point: Point, lam: float) -> LinearRange:
+        """Measure how far from a point the gradient stays linear."""
+        with np.errstate(all="ignore"):
+            return linear_range(
+                self.geometry, lambda x: self.gradients(x, lam)[0], point
+            )
+
+    def difference_step(self, point: Point, lam: float) -> float:
+        """Return a step that suits the units and the precision of the gradient."""
+        size, (known, stretch) = self.geometry.length_scale(point), self._stretch
+        plain = self.geometry.difference_step(point)
+        if not known / RESCALE < size < known * RESCALE:
+            stretch = self.linear_range(point, lam).step / plain
+            self._stretch = size, stretch
+        return stretch * plain
 
     def gradient_derivative(self, point: Point, lam: float) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""
@@ -118,8 +174,7 @@ class Derivatives:
             return self._written("riemannian_gradient_derivative", point, lam)
         if "euclidean_gradient_derivative" in self.given:
             euclidean = self._written("euclidean_gradient_derivative", point, lam)
-        elif self.backend.differentiates:
-            self._audit(audit_gradient_derivative, point, lam)
+        elif self._trusts("gradient_derivative", point, lam):
             arrays = self.backend.gradient_derivative(leaves(point), lam)
             euclidean = _grouped(point, arrays)
         else:
@@ -130,9 +185,7 @@ class Derivatives:
         self, point: Point, lam: float, stretch: float = 1.0
     ) -> Tangent:
         """Difference the gradient in λ to second order, staying in the interval."""
-        low, high = sorted(self.interval)
-        span = high - low
-        step = stretch * span * (EPS * max(1, abs(lam) / span)) ** (1 / 3)
+        (low, high), step = sorted(self.interval), stretch * self._parameter_step(lam)
 
         def gradient(offset: float) -> Tangent:
             return self.gradients(point, lam + offset)[0]
@@ -142,6 +195,12 @@ class Derivatives:
             ahead = 4.0 * gradient(step) - gradient(2 * step)
             return (ahead - 3.0 * gradient(0.0)) / (2 * step)
         return (gradient(step) - gradient(-step)) / (2 * step)
+
+    def _parameter_step(self, lam: float) -> float:
+        """Balance rounding, set by the interval, against features of λ's scale."""
+        size = max(abs(self.interval[1] - self.interval[0]), abs(lam))
+        scale = parameter_scale(self.interval, lam) if lam else size
+        return (EPS * size * scale**2) ** (1 / 3)
 
     def checked(self, name: str, result: Any) -> Any:
         """Copy what a hand-written function returned into pymanopt's containers."""
@@ -161,21 +220,78 @@ class Derivatives:
         arrays = [a.astype(e.dtype, copy=False) for a, e in pairs]
         return _grouped(template, arrays) if euclidean else rebuild(template, arrays)
 
-    def _audit(self, audit: Callable[..., None], point: Point, lam: float) -> None:
-        """Run an audit of the backend, unless the cost has passed it already."""
-        if audit in self.unaudited:
-            with np.errstate(all="ignore"):
-                audit(self.trusting(), point, lam)
-            self.unaudited.discard(audit)
+    def _trusts(self, name: str, point: Point, lam: float) -> bool:
+        """Tell whether the backend has a derivative right, auditing it the first time.
+
+        Differences replace a second derivative that is missing. A wrong first one is
+        a fault of the cost, and raises.
+        """
+        if self.backend.differentiates and name not in self._audited:
+            try:
+                with np.errstate(all="ignore"):
+                    wrong = self.trusting()._audit(name, point, lam)
+            except NotImplementedError:
+                if name == "gradient":
+                    raise
+                self._audited[name] = False
+                return False
+            if wrong and name != "hessian":
+                variable = "the point" if name == "gradient" else "λ"
+                evidence = f"its automatic derivative in {variable} {wrong}"
+                raise ValueError(self.backend.untraceable(evidence))
+            self._audited[name] = not wrong
+        return self._audited.get(name, False) and self.backend.differentiates
+
+    def _audit(self, name: str, point: Point, lam: float) -> str:
+        geometry = self.geometry
+        x, lam, unit = beside(geometry, self.interval, point, lam)
+        if not np.isfinite(cost := self.cost(x, lam)):
+            return ""
+        step, norm = geometry.difference_step(x), partial(geometry.norm, x)
+        if name == "gradient":
+            arrays = _grouped(x, self.backend.gradient(leaves(x), lam))
+            gradient = geometry.euclidean_to_riemannian_gradient(x, arrays)
+            return objection(
+                geometry.inner_product(x, gradient, unit),
+                lambda k: cost_slope(
+                    geometry, partial(self.cost, lam=lam), x, unit, k * step
+                ),
+                abs,
+                EPS * abs(cost) / step,
+            )
+        rounding = EPS * norm(self.gradients(x, lam)[0])
+        if name == "hessian":
+            return objection(
+                self.hessian(x, lam, lambda: None)(unit),
+                lambda k: self._differenced(x, lam, k * step)(unit),
+                norm,
+                rounding / step,
+            )
+        difference = partial(self.gradient_difference, x, lam)
+        step = self._parameter_step(lam)
+        return objection(
+            self.gradient_derivative(x, lam), difference, norm, rounding / step
+        )
 
     def trusting(self) -> "Derivatives":
         """Return a copy that runs no audits."""
         twin = copy.copy(self)
-        twin.unaudited = set()
+        twin._audited = dict.fromkeys(
+            ("gradient", "hessian", "gradient_derivative"), True
+        )
         return twin
 
     def _written(self, name: str, point: Point, lam: float, *vector: Tangent) -> Any:
         return self.checked(name, self.given[name](*leaves((point, *vector)), lam))
+
+
+class Wrapper(Derivatives if TYPE_CHECKING else object):  # type: ignore[misc]
+    """Derivatives that change a few methods of an `inner` one, and pass on the rest."""
+
+    inner: Derivatives
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("inner"), name)
 
 
 def _grouped(point: Point, arrays: Any) -> Any:

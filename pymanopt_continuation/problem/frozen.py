@@ -1,65 +1,135 @@
-"""A parametric problem at one value of its parameter."""
+"""The problem at one value of its parameter."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-import numpy as np
 import pymanopt
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, Tangent
-from ..geometry.krylov import LinearSystem
+from ..geometry.arrays import Point, Tangent, copied
+from ..geometry.base import FIRST_RADIUS
+from ..geometry.cache import PointCache
+from ..geometry.krylov import Assembled, LinearSystem, is_small
+from ..geometry.points import as_point
+from .derivatives import Derivatives
+
+
+def _entry(geometry: Geometry, point: Point) -> tuple[Point, dict[str, Any]]:
+    return as_point(geometry, point, "point"), {}
 
 
 class FrozenProblem(pymanopt.Problem):
-    """A ``pymanopt.Problem`` whose functions are methods, on a repaired manifold.
+    """A ``pymanopt.Problem`` at one λ, on the repaired manifold.
 
-    Subclasses define ``cost``, ``riemannian_gradient``, ``riemannian_hessian``
-    and ``gradient_derivative``.
+    Within a run it `remembers` the values at its last points. In a user's hands the
+    data may change at any time, so there only Hessian products share their work,
+    from one call of the gradient to the next.
     """
 
     manifold: Geometry
-    preconditioned = False
 
-    def __init__(self, manifold: Geometry, parameter: float) -> None:
-        self.manifold = manifold
-        self.parameter = parameter
+    def __init__(
+        self, derivatives: Derivatives, parameter: float, remembers: bool = True
+    ) -> None:
+        self.manifold = self.geometry = derivatives.geometry
+        self.derivatives, self.parameter = derivatives, parameter
+        self._remembers = remembers
+        # Not a bound method: a reference cycle would keep large points alive.
+        self._known = PointCache(partial(_entry, self.geometry))
 
-    def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
-        """Apply an approximation of the inverse Hessian."""
-        return vector
+    def _value(
+        self, name: str, point: Point, function: Callable[[Point, float], Any]
+    ) -> Any:
+        point, known = self._known(point)
+        if name not in known:
+            known[name] = function(point, self.parameter)
+        return known[name]
 
-    def gradient_derivative(self, point: Point) -> Tangent:
-        """Return the derivative of the Riemannian gradient in λ."""
-        raise NotImplementedError
+    def _gradients(self, point: Point) -> tuple[Tangent, Any]:
+        return self._value("gradients", point, self.derivatives.gradients)
+
+    def _refresh(self, point: Point) -> None:
+        if not self._remembers:
+            self._known(point)[1].clear()
+
+    def cost(self, point: Point) -> float:
+        """Evaluate the cost."""
+        self._refresh(point)
+        return self._value("cost", point, self.derivatives.cost)
+
+    def euclidean_gradient(self, point: Point) -> Any:
+        """Return the gradient in the arrays of the point."""
+        self._refresh(point)
+        return copied(
+            self._value("euclidean", point, self.derivatives.euclidean_gradient)
+        )
+
+    def riemannian_gradient(self, point: Point) -> Tangent:
+        """Return the Riemannian gradient, as a copy that the caller may change."""
+        self._refresh(point)
+        return 1.0 * self._gradients(point)[0]
 
     def gradient_norm(self, point: Point) -> float:
         """Return the norm of the Riemannian gradient."""
-        norm = self.manifold.norm(point, self.riemannian_gradient(point))
-        return float(norm) if self.manifold.dim else 0.0
+        self._refresh(point)
+        norm = self.geometry.norm(point, self._gradients(point)[0])
+        return float(norm) if self.geometry.dim else 0.0
+
+    def residual(self, point: Point) -> float:
+        """Return the norm of the preconditioned gradient.
+
+        Over a curvature, as `lowest_curvature` measures it, this is a distance.
+        """
+        image = self.preconditioner(point, self._gradients(point)[0])
+        return float(self.geometry.norm(point, image)) if self.geometry.dim else 0.0
+
+    def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
+        """Apply the Euclidean Hessian."""
+        return self.derivatives.euclidean_hessian(point, self.parameter)(vector)
+
+    def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
+        """Apply the Riemannian Hessian."""
+        return self._value("hessian", point, self._hessian)(vector)
+
+    def _hessian(self, point: Point, lam: float) -> Callable[[Tangent], Tangent]:
+        apply = self.derivatives.hessian(point, lam, lambda: self._gradients(point)[1])
+        if self._remembers and is_small(self.geometry):
+            return Assembled(self.geometry, point, apply)
+        return apply
 
     def hessian_system(self, point: Point) -> LinearSystem:
         """Return the Hessian at a point, ready for matrix-free solves."""
         return LinearSystem(
-            self.manifold,
+            self.geometry,
             point,
-            lambda vector: self.riemannian_hessian(point, vector),
-            lambda vector: self.preconditioner(point, vector),
+            partial(self.riemannian_hessian, point),
+            partial(self.preconditioner, point),
         )
 
-    def gradient_change(self, point: Point, fraction: float) -> float:
-        """Measure how the gradient changes over a fraction of the length scale."""
-        geometry = self.manifold
-        step = fraction * geometry.length_scale(point)
-        other = geometry.shoot(point, step * geometry.seeded_tangent(point, self._rng))
-        here = self.riemannian_gradient(point)
-        there = geometry.transport(other, point, self.riemannian_gradient(other))
-        return float(geometry.norm(point, there - here))
+    def gradient_derivative(self, point: Point) -> Tangent:
+        """Return the derivative of the Riemannian gradient in λ."""
+        return self.derivatives.gradient_derivative(
+            self._known(point)[0], self.parameter
+        )
 
-    def gradient_scale(self, point: Point) -> float:
-        """Return the size that gradients have around a point, even a critical one."""
-        sizes = [self.gradient_norm(point), 1e4 * self.gradient_change(point, 1e-4)]
-        return max((size for size in sizes if np.isfinite(size)), default=0.0)
+    def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
+        """Apply the user's approximation of the inverse Hessian, if there is one."""
+        return self.derivatives.precondition(point, vector, self.parameter)
 
-    @cached_property
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng(0)
+    def length_scale(self, point: Point) -> float:
+        """Return the point's size, or at the origin a length that the cost sets."""
+        return (
+            self.geometry.length_scale(point)
+            or self._value("range", point, self.derivatives.linear_range).length
+            or 1.0
+        )
+
+    def first_step(self, point: Point) -> float:
+        """Return a length for an optimizer's first step."""
+        return self.geometry.first_radius(point) or FIRST_RADIUS * self.length_scale(
+            point
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.derivatives, self.parameter, self._remembers)

@@ -1,101 +1,57 @@
 """The homotopy that carries a starting point to a plain ``pymanopt.Problem``."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
-import pymanopt
+import numpy as np
 
-from .._checks import accepts
-from .._pymanopt import ingredients, undecorated
-from ..geometry import Geometry, repair
-from ..geometry.arrays import Point, Tangent, rebuild
-from ..geometry.differences import covariant_difference
+from ..geometry.arrays import Operator, Point, Tangent, copied
+from ..geometry.differences import covariant_difference, nearby
+from .derivatives import Derivatives, Wrapper
+from .family import Family
 from .frozen import FrozenProblem
-from .parametric import ParametricProblem
 
 
-class Family(Protocol):
-    """Problems indexed by λ: a `ParametricProblem` or a `Homotopy`."""
+class Homotopy(Family):
+    """The path from an anchor to a minimiser of a cost that has no parameter.
 
-    _homotopy_steps: int | None
+    Its steps show that cost, and a run that ends early hands over the lowest point
+    that it reached.
+    """
 
-    @property
-    def interval(self) -> tuple[float, float]:
-        """The first and last λ."""
+    def __init__(self, target: FrozenProblem, anchor: Point) -> None:
+        self._blend = Blend(target.derivatives, target.parameter, anchor)
+        super().__init__(self._blend, (0.0, 1.0), homotopy_steps=1)
+        self._target = target
 
-    def at(self, lam: float) -> FrozenProblem:
-        """Fix the parameter."""
+    def values(
+        self, lam: float, point: Point, known: tuple[float, float] | None = None
+    ) -> tuple[float, float]:
+        """Return the values of the user's cost."""
+        if known and lam == 1:
+            return known
+        return self._target.cost(point), self._target.gradient_norm(point)
 
+    def guess(self, lam: float, prediction: Point) -> Point:
+        """Take up an earlier attempt at the end, if that got lower."""
+        return self._lowest(prediction) if lam == 1 else prediction
 
-def family(problem: Any, anchor: Point) -> Family:
-    """Return a parametric problem itself, and for a plain one its homotopy."""
-    if isinstance(problem, ParametricProblem):
-        return problem
-    return Homotopy(frozen(problem), anchor)
+    def salvage(self, last: Point, attempt: Point) -> Point:
+        """Return the lowest point reached, unless that is the last step's."""
+        lowest = self._lowest(last, attempt)
+        return None if lowest is last else lowest
 
-
-def geometry_of(problem: Any) -> Geometry:
-    """Return the repaired manifold of either kind of problem."""
-    if isinstance(problem, ParametricProblem):
-        return problem._derivatives.geometry
-    if not isinstance(problem, pymanopt.Problem):
-        raise TypeError(
-            f"problem must be a ParametricProblem or a pymanopt.Problem, not "
-            f"{type(problem).__name__}. Wrap the manifold and the cost in one."
-        )
-    return repair(problem.manifold)
-
-
-def as_parametric(problem: Any) -> ParametricProblem:
-    """Return a plain problem as one that ignores λ, with the repaired geometry."""
-    if isinstance(problem, ParametricProblem):
-        return problem
-    geometry = geometry_of(problem)
-    found = ingredients(problem)
-    cost, backend = undecorated(found["cost"])
-    if backend and not accepts(cost, geometry.num_values):
-        raise TypeError(
-            f"problem: its cost must take {geometry.num_values} argument(s), one for "
-            "each array of a point. If the last one is a parameter λ, build a "
-            "ParametricProblem instead of a pymanopt.Problem."
-        )
-    functions = {name: _ignoring(geometry, name, f) for name, f in found.items()}
-    if backend:
-        functions["cost"] = lambda *arguments: cost(*arguments[:-1])
-    return ParametricProblem(geometry, backend=backend or "numpy", **functions)  # type: ignore[arg-type]
+    def _lowest(self, *points: Point) -> Point:
+        known = [p for p in (*points, self._blend.lowest_point) if p is not None]
+        if len(known) == 1:
+            return known[0]
+        costs = np.nan_to_num([self._target.cost(p) for p in known], nan=math.inf)
+        return known[np.argmin(costs)]
 
 
-def frozen(problem: Any) -> FrozenProblem:
-    """Return a plain problem with repaired geometry and remembered derivatives."""
-    if isinstance(problem, FrozenProblem):
-        return problem
-    if isinstance(problem, ParametricProblem):
-        raise TypeError(
-            "problem depends on λ, and this optimizer solves at one value. Pass "
-            "problem.at(lam), or use ContinuationSolver."
-        )
-    return as_parametric(problem).at(0.0)
-
-
-def _ignoring(
-    geometry: Geometry, name: str, function: Callable[..., Any]
-) -> Callable[..., Any]:
-    """Adapt a function of a plain problem to the arguments of a parametric one."""
-    if name == "preconditioner" or undecorated(function)[1]:
-        return lambda *arguments: function(*arguments[:-1])
-    count = geometry.num_values
-
-    def on_points(*arguments: Any) -> Any:
-        whole = [rebuild(geometry.example_point, arguments[:count])]
-        if name.endswith("hessian"):
-            whole.append(rebuild(geometry.example_tangent, arguments[count:-1]))
-        return function(*whole)
-
-    return on_points
-
-
-class Homotopy:
+class Blend(Wrapper):
     """The costs λ²·f(x) + (1 − λ²)·c·d(x, anchor)²/2, with d the chord length.
 
     The stiffness c scales with f, so the path does not depend on the scale of f.
@@ -103,61 +59,90 @@ class Homotopy:
     step is the corrector started from the anchor.
     """
 
-    interval = (0.0, 1.0)
-    _homotopy_steps: int | None = 1
-
-    def __init__(self, target: FrozenProblem, anchor: Point) -> None:
-        self.target = target
-        self.anchor = anchor
+    def __init__(self, inner: Derivatives, parameter: float, anchor: Point) -> None:
+        self.inner, self._parameter, self._anchor = inner, parameter, anchor
+        self.lowest_cost, self.lowest_point = math.inf, None
 
     @cached_property
-    def stiffness(self) -> float:
-        """The constant c: the size of f's gradients, over the length scale."""
-        length = self.target.manifold.length_scale(self.anchor)
-        return self.target.gradient_scale(self.anchor) / length or 1.0
-
-    def at(self, lam: float) -> FrozenProblem:
-        """Fix the parameter."""
-        return _Blend(self, float(lam))
-
-
-class _Blend(FrozenProblem):
-    def __init__(self, homotopy: Homotopy, lam: float) -> None:
-        super().__init__(homotopy.target.manifold, lam)
-        self._homotopy = homotopy
-        self._target = homotopy.target
-        self.preconditioned = self._target.preconditioned
+    def _stiffness(self) -> float:
+        """The larger of f's curvature at the anchor, and its slope over a length."""
+        geometry, point = self.geometry, self._anchor
+        target = FrozenProblem(self.inner, self._parameter)
+        step, gradient = geometry.difference_step(point), target.riemannian_gradient
+        offset = step * geometry.seeded_tangent(point, np.random.default_rng(0))
+        change = nearby(geometry, gradient, point, offset) - gradient(point)
+        slope = target.gradient_norm(point) / target.length_scale(point)
+        return float(np.fmax(slope, geometry.norm(point, change) / step)) or 1.0
 
     def _pull(self, point: Point) -> Tangent:
-        return -self.manifold.chord_pull(point, self._homotopy.anchor)
+        return -self.geometry.chord_pull(point, self._anchor)
 
-    def _mix(self, target: Callable[[], Any], spring: Callable[[], Any]) -> Any:
-        weight = self.parameter**2
-        if weight == 1:
+    def _mix(
+        self, lam: float, target: Callable[[], Any], spring: Callable[[], Any]
+    ) -> Any:
+        if lam == 1:
             return target()
-        pull = ((1 - weight) * self._homotopy.stiffness) * spring()
-        return pull + weight * target() if weight else pull
+        pull = ((1 - lam**2) * self._stiffness) * spring()
+        return pull + lam**2 * target() if lam else pull
 
-    def cost(self, point: Point) -> float:
-        return self._mix(
-            lambda: self._target.cost(point),
-            lambda: self.manifold.chord_length(point, self._homotopy.anchor) ** 2 / 2,
+    def cost(self, point: Point, lam: float) -> float:
+        """Evaluate the cost, and keep the lowest point of the last problem."""
+        value = self._mix(
+            lam,
+            lambda: self.inner.cost(point, self._parameter),
+            lambda: self.geometry.chord_length(point, self._anchor) ** 2 / 2,
+        )
+        if lam == 1 and -math.inf < value < self.lowest_cost:
+            self.lowest_cost, self.lowest_point = value, copied(point)
+        return value
+
+    def gradients(self, point: Point, lam: float) -> tuple[Tangent, Any]:
+        """Return the Riemannian gradient, and the target's Euclidean one if known."""
+        if lam == 0 and not self.geometry.chord_length(point, self._anchor):
+            return 0.0 * self.geometry.example_tangent, None
+        gradient, euclidean = self.inner.gradients(point, self._parameter)
+        return self._mix(lam, lambda: gradient, lambda: self._pull(point)), euclidean
+
+    def hessian(
+        self, point: Point, lam: float, gradient: Callable[[], Any]
+    ) -> Operator:
+        """Return the Riemannian Hessian."""
+        geometry = self.geometry
+        target = self.inner.hessian(point, self._parameter, gradient)
+        step = geometry.difference_step(point)
+        return lambda vector: self._mix(
+            lam,
+            lambda: target(vector),
+            lambda: covariant_difference(geometry, self._pull, point, vector, step),
         )
 
-    def riemannian_gradient(self, point: Point) -> Tangent:
-        return self._mix(
-            lambda: self._target.riemannian_gradient(point), lambda: self._pull(point)
-        )
+    def gradient_derivative(self, point: Point, lam: float) -> Tangent:
+        """Return the derivative of the Riemannian gradient in λ."""
+        if lam == 0:
+            return 0.0 * self.geometry.example_tangent
+        gradient = self.inner.gradients(point, self._parameter)[0]
+        return 2 * lam * (gradient - self._stiffness * self._pull(point))
 
-    def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
-        return self._mix(
-            lambda: self._target.riemannian_hessian(point, vector),
-            lambda: covariant_difference(self.manifold, self._pull, point, vector),
-        )
+    def euclidean_gradient(self, point: Point, lam: float) -> Any:
+        """Return the Euclidean gradient, which only the last problem has."""
+        return self.inner.euclidean_gradient(point, self._at_end(lam))
 
-    def gradient_derivative(self, point: Point) -> Tangent:
-        spring = self._homotopy.stiffness * self._pull(point)
-        return 2 * self.parameter * (self._target.riemannian_gradient(point) - spring)
+    def euclidean_hessian(self, point: Point, lam: float) -> Operator:
+        """Return the Euclidean Hessian, which only the last problem has."""
+        return self.inner.euclidean_hessian(point, self._at_end(lam))
 
-    def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
-        return self._target.preconditioner(point, vector)
+    def _at_end(self, lam: float) -> float:
+        if lam != 1:
+            raise NotImplementedError(
+                "corrector asked for a Euclidean derivative on the way to a plain "
+                "problem, where there are only Riemannian ones. Use those, or steps=1."
+            )
+        return self._parameter
+
+    def precondition(self, point: Point, vector: Tangent, lam: float) -> Tangent:
+        """Apply the target's preconditioner."""
+        return self.inner.precondition(point, vector, self._parameter)
+
+    def linear_range(self, point: Point, lam: float) -> Any:
+        """Return the target's range."""
+        return self.inner.linear_range(point, self._parameter)

@@ -11,12 +11,14 @@ import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import accepts, finite_number
+from .._errors import printable
 from .._pymanopt import undecorated
-from ..geometry import repair
+from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent
 from .backends import make_backend
 from .derivatives import Derivatives
-from .slice import Slice
+from .family import Family
+from .frozen import FrozenProblem
 
 Function = Callable[..., Any]
 
@@ -67,8 +69,7 @@ class ParametricProblem:
     array([1., 0.])
     """
 
-    # Set on an artificial homotopy, of which only the end matters: the default
-    # steps then look for no jumps, and there are at least this many.
+    # Set on an artificial homotopy; see `Family`.
     _homotopy_steps: int | None = None
 
     def __init__(
@@ -139,7 +140,8 @@ class ParametricProblem:
         pymanopt.Problem
             A problem with a working Riemannian Hessian, for any pymanopt optimizer.
         """
-        return Slice(self._derivatives, finite_number(lam, "lam"))
+        lam = finite_number(lam, "lam")
+        return FrozenProblem(self._derivatives.refreshed(), lam, remembers=False)
 
     def gradient_derivative(self, point: Point, lam: float) -> Tangent:
         """Differentiate the Riemannian gradient in λ.
@@ -158,6 +160,15 @@ class ParametricProblem:
         """
         return self.at(lam).gradient_derivative(point)
 
+    @property
+    def _geometry(self) -> Geometry:
+        return self._derivatives.geometry
+
+    def _family(self, start: Point) -> Family:
+        return Family(
+            self._derivatives.refreshed(), self.interval, self._homotopy_steps
+        )
+
     @cached_property
     def _derivatives(self) -> Derivatives:
         cost, decorator = undecorated(self._cost)
@@ -175,7 +186,9 @@ class ParametricProblem:
         return state | {"_cost": _picklable(self._cost), "_given": given}
 
     def __repr__(self) -> str:
-        return f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
+        return printable(
+            f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
+        )
 
 
 def _checked_interval(interval: Any) -> tuple[float, float]:

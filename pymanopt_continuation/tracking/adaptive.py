@@ -1,26 +1,63 @@
 """The default step control: as long as the path stays on one smooth branch."""
 
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 
 from .._checks import positive
 from .._status import Status
-from ..geometry.arrays import Point
+from ..correctors.convergence import LEAST_LENGTH
+from ..geometry.arrays import Point, Tangent
+from ..geometry.differences import nearby
 from .dense import between
-from .predictors import secant
 from .records import Step
-from .stability import negative_curvature
-from .state import PathState, Trial
+from .stability import SPARSEST, distance_to_zero, horizon, lowest_eigenvalues
+from .state import LINEAR_TOLERANCE, PathState, Sample
+from .trial import Trial, speed
+
+# Dense output may be off by this share of the point's size. So that a small jump of
+# a large point shows, the second limit is a share of the step's chord; the third, of
+# the longest chord so far, lets a path leave a point of rest.
+OF_SIZE, OF_CHORD, OF_LONGEST = 5e-4, 2e-2, 5e-4
+# It may also be right for a λ that is off by this share of λ's scale, or else steps
+# would creep where the path is vertical.
+OF_PARAMETER = 5e-5
+# The error is that of a cubic. It is probed off centre, where no symmetry hides it.
+ORDER, PROBE = 4, 0.44
+# The next step aims at this share of the error allowed, within these factors.
+SAFETY, MIN_FACTOR, MAX_FACTOR = 0.4, 0.2, 4.0
+# Towards a singular point and away from it, the ideal step changes geometrically.
+# The trend is extrapolated up to this factor, from errors that are more than noise.
+MAX_TREND, NEGLIGIBLE = 3.0, 1e-3
+# The factor after a failed correction or a jump, which have no error to go by. The
+# second is for a step that aimed just short of a singular point, and overshot.
+# The first is applied once more for every so many rejections in a row.
+RETREAT, SHORT_RETREAT, HURRY = 0.3, 0.7, 4
+# A correction that leads this share of the point's size away would be rejected, so it
+# is given up, if the step has room to shrink by the second factor.
+REACH, ROOM = 0.5, 100
+# A step goes this share of the way to where the lowest eigenvalue will vanish, or up to
+# the second where the forecast is steady.
+APPROACH, CLOSEST = 0.9, 0.997
+# After a jump: so many times the state's relaxation, up to a share of the interval.
+RELAXATIONS, AFTER_JUMP = 4, 1 / 16
+# So many steps in a row, each below so many resolutions, are going nowhere.
+MAX_CREEPING, CREEP = 100, 100
+# With path_tolerance, the error at a probe may be this share of it, and the error of
+# the steps themselves the second.
+OF_TOLERANCE, STEP_ERROR = 1 / 3, 1e-2
+# The relative residual of the Newton update that measures the error at a probe.
+PROBE_RESIDUAL = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveSteps:
     """Try the whole interval first, and shorten a step only for a reason.
 
-    A step is retried shorter if the corrector fails, or if its two ends do not
-    look like one smooth branch. The tests use the tangents that the predictor
-    needs anyway, so they cost no linear solve. A step that looks broken however
-    short it gets is a jump: the run goes on from the new minimiser, and records it.
+    A step is retried shorter if the corrector fails, or if the interpolant between
+    its ends is no path of minimisers. Steps close in on a zero of the Hessian's
+    lowest eigenvalue. One that is broken however short it gets is a jump: the run
+    goes on from the new minimiser, and records it.
 
     Parameters
     ----------
@@ -33,7 +70,7 @@ class AdaptiveSteps:
         must not be stepped over.
     path_tolerance : float, optional
         The distance that ``result.path(lam)`` may have from the true path. It costs
-        one more linear solve a step, and tightens the gradient tolerance to match.
+        one more linear solve a step, and tightens the corrector's tolerance to match.
     """
 
     detect_jumps: bool = True
@@ -46,132 +83,202 @@ class AdaptiveSteps:
                 positive(getattr(self, name), name)
 
     def propose(self, state: PathState) -> float:
-        """Return the length that the last review asked for."""
-        size = state.span if state.step_size is None else state.step_size
+        """Return what the last review asked for, short of any singular point."""
+        size, last = state.step_size or state.span, state.current
+        if self.path_tolerance:
+            distance = STEP_ERROR * self.path_tolerance
+            state.tolerance = replace(state.tolerance, max_distance=distance)
+            length = max(state.geometry.length_scale(last.point), state.longest_chord)
+            share = self.path_tolerance / (length or math.inf)
+            state.linear_tolerance = min(LINEAR_TOLERANCE, share)
+        if not last.continuous and last.events and not state.rejections:
+            size = min(RELAXATIONS * state.relaxation, AFTER_JUMP * state.span)
+            size = max(size, 2 * state.resolution)
+        if self.detect_jumps and state.samples:
+            ahead = _approach(state.samples)
+            ahead -= abs(last.parameter - state.samples[-1].parameter)
+            size = min(size, max(ahead, _finest(state)))
+        state.reach = math.inf
+        if self.detect_jumps and size > ROOM * state.min_step:
+            travel = state.tolerance.travel
+            state.reach = REACH * max(state.geometry.length_scale(last.point), travel)
+            if state.geometry.is_cone and not travel:  # It may start beside the origin.
+                state.reach = sys.float_info.max
         return min(size, self.max_step or math.inf)
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Judge a trial, and set the next step by how near it came to rejection."""
-        size = trial.step_size
-        if not trial.converged:
-            hopeless = trial.correction.failure is Status.UNBOUNDED and (
-                not self.detect_jumps or size < 1e-3 * state.span
-            )
-            return False, 0.0 if hopeless else size / 4
-        error = 0.0
-        if self.detect_jumps:
-            state.longest_chord = max(state.longest_chord, trial.chord)
-            if size > state.resolution:
-                error = _roughness(state, trial)
-            elif trial.jumped:
-                return True, max(state.span / 100, 4 * state.resolution)
-        if self.path_tolerance and error <= 1 and size > state.resolution:
-            error = max(
-                error, math.sqrt(_path_error(state, trial) / self.path_tolerance)
-            )
+        size, failure = trial.step_size, trial.correction.failure
+        finest = size <= state.resolution
+        if failure and not trial.converged:
+            # A shorter step cures no fault of the last problem, only hides it.
+            lasting = failure.status is Status.UNBOUNDED or failure.has_own_remedy
+            if finest or (lasting and not self.detect_jumps):
+                return False, 0.0
+            return False, max(_retreat(state, size) * size, _finest(state))
+        if not self.detect_jumps:
+            trial.jumped = False
+        state.longest_chord = max(state.longest_chord, trial.chord)
+        error = 0.0 if finest else self._error(state, trial)
         if not error <= 1:
-            return False, size * max(0.3, 0.7 / math.sqrt(min(10.0, error)))
-        growth = min(0.8 / math.sqrt(error + 1e-9), 1 if state.rejections else 3)
-        if growth >= 1:  # A step that was cut at a stop is no reason to slow down.
-            return True, max(growth * size, min(self.propose(state), state.span))
-        return True, max(growth * size, state.resolution)
+            factor = (SAFETY / error) ** (1 / ORDER) or _retreat(state, size)
+            return False, max(max(factor, MIN_FACTOR) * size, _finest(state))
+        stable = _stable_length(state, trial) if self.detect_jumps else math.inf
+        if stable < size:
+            return False, max(APPROACH * stable, MIN_FACTOR**2 * size, _finest(state))
+        landed = trial.parameter == state.next_landing
+        creeps = size < CREEP * state.resolution and not landed
+        state.creeping = state.creeping + 1 if creeps else 0
+        if state.creeping > MAX_CREEPING:
+            return False, 0.0
+        following = _next_step(state, size, error)
+        if landed and following >= size:  # Being cut at a stop is no reason to slow.
+            following = max(following, state.step_size or state.span)
+        return True, max(following, _finest(state))
+
+    def _error(self, state: PathState, trial: Trial) -> float:
+        """Return the error of the step's dense output, over what is allowed."""
+        if self.detect_jumps and _is_not_convex(trial):
+            return math.inf
+        count = math.ceil(trial.step_size / (SPARSEST * state.span))
+        is_sweep = count == 1 and trial.parameter == state.next_landing
+        if not self.path_tolerance and (
+            not self.detect_jumps or (is_sweep and trial.well_predicted)
+        ):
+            return 0.0
+
+        def worst(tangent: Tangent) -> float:
+            allowed = _allowed(trial, tangent) if self.detect_jumps else math.inf
+            allowed = min(allowed, OF_TOLERANCE * (self.path_tolerance or math.inf))
+            error = 0.0
+            for k in range(count):
+                if error <= 1:
+                    inside = _inside(trial, tangent, (k + PROBE) / count)
+                    error = max(error, _defect(trial, *inside, allowed + trial.error))
+            return error
+
+        error = worst(trial.tangent)
+        others = len(state.steps) > 1 or not state.current.continuous
+        if error > 1 and trial.tangent is not None and others:
+            # An inexact Hessian spoils the tangents, but not the points.
+            without = worst(None)
+            if without < min(error / 2, 1):
+                trial.tangent, error = None, without
+        return error
 
 
-def _roughness(state: PathState, trial: Trial) -> float:
-    """Measure how unlike one smooth branch a step looks; 1 is the limit.
+def _approach(samples: tuple[Sample, ...]) -> float:
+    """Aim short of the eigenvalue's zero, by as much as the last forecast was off."""
+    ahead, before = distance_to_zero(samples), distance_to_zero(samples[:-1])
+    if not max(ahead, before) < math.inf:
+        return APPROACH * ahead
+    moved = abs(samples[-1].parameter - samples[-2].parameter)
+    share = 1 - 2 * abs(before - moved - ahead) / before
+    return ahead * min(max(share, APPROACH), CLOSEST)
 
-    On a smooth branch the measure falls with the square of the step.
+
+def _retreat(state: PathState, size: float) -> float:
+    aimed = size >= SHORT_RETREAT * distance_to_zero(state.samples)
+    if aimed and not state.rejections:
+        return SHORT_RETREAT
+    return RETREAT ** (1 + state.rejections // HURRY)
+
+
+def _finest(state: PathState) -> float:
+    """Return a step that is within the resolution, however λ rounds."""
+    return state.resolution * 3 / 4
+
+
+def _next_step(state: PathState, size: float, error: float) -> float:
+    """Extrapolate the ideal step, as Gustafsson's predictive controller does."""
+    ideal = size * (SAFETY / max(error, NEGLIGIBLE)) ** (1 / ORDER)
+    trend = ideal / state.ideal_step if state.ideal_step and error > NEGLIGIBLE else 1
+    state.ideal_step = ideal if error > NEGLIGIBLE else None
+    following = ideal * min(max(trend, 1 / MAX_TREND), MAX_TREND)
+    return min(following, size * (1 if state.rejections else MAX_FACTOR))
+
+
+def _is_not_convex(trial: Trial) -> bool:
+    """Tell whether the cost fell by more than its slope along the correction allows.
+
+    This sees a small jump beside much smooth motion.
     """
-    if trial.jumped:
-        return math.inf
-    error, blind = 0.1, False
-    if not trial.well_predicted:
-        # A quadratic cost falls by half of this slope, and a convex one by less
-        # than all of it. This sees a small jump beside much smooth motion.
-        slope = state.manifold.inner_product(
-            trial.prediction, trial.correction.start_gradient, trial.correction_chord
-        )
-        if trial.is_minimum is not False and trial.falls_more_than(abs(slope)):
-            return 4.0
-        blind = state.current.tangent is None and len(state.steps) == 1
-        error = 0.1 if blind else _bending(state, trial)
-    probes = max(math.ceil(4 * trial.step_size / state.span) - 1, blind)
-    for k in range(probes):
-        if error <= 1:
-            error = max(error, _defect(state, trial, (k + 0.882) / (probes + 1)))
-    return error
+    if trial.jumped or trial.well_predicted or trial.state.follows_saddle:
+        return trial.jumped
+    gradient, geometry = trial.correction.start_gradient, trial.state.geometry
+    slope = geometry.inner_product(trial.prediction, gradient, trial.update)
+    return trial.falls_more_than(abs(slope))
 
 
-def _bending(state: PathState, trial: Trial) -> float:
-    """Compare the step's chord with the tangents at its ends, or the last chord."""
-    geometry, start = state.manifold, state.current
-    step = trial.parameter - start.parameter
-
-    def apart(a: Point, b: Point, share: float) -> float:
-        # The floor lets a path leave a point of rest, where no share would do.
-        allowed = share * trial.chord + 1e-3 * state.longest_chord
-        distance = geometry.chord_length(a, b)
-        return distance / allowed if allowed > 0 and distance < math.inf else math.inf
-
-    def ahead(fraction: float) -> Point:
-        return geometry.shoot(start.point, fraction * step * start.tangent)
-
-    def back(fraction: float) -> Point:
-        return geometry.shoot(trial.point, -fraction * step * trial.tangent)
-
-    def off_chord(share: float) -> float:
-        return apart(secant(state, trial.parameter), trial.point, share) ** 2
-
-    if start.tangent is None:
-        error = off_chord(0.35)
-        if error <= 1 and trial.tangent is not None:
-            error = max(error, apart(back(1), start.point, 0.35) ** 2)
-    else:
-        error = apart(ahead(1), trial.point, 0.5) ** 2
-        if error <= 1 and trial.tangent is not None:
-            error = max(error, apart(ahead(0.5), back(0.5), 0.05))
-    if error > 0.2 and len(state.steps) > 1:  # An inexact Hessian spoils the tangents.
-        error = min(error, off_chord(0.1))
-    return error
-
-
-def _inside(state: PathState, trial: Trial, fraction: float) -> tuple[float, Point]:
+def _inside(trial: Trial, tangent: Tangent, fraction: float) -> tuple[float, Point]:
     """Evaluate the dense output that the trial would have."""
-    start = state.current.parameter
-    end = Step(trial.parameter, trial.point, 0.0, 0.0, tangent=trial.tangent)
+    state, start = trial.state, trial.state.current.parameter
+    end = Step(trial.parameter, trial.point, 0.0, 0.0, tangent=tangent)
     at = start + fraction * (trial.parameter - start)
-    return between(state.manifold, (*state.steps, end), len(state.steps), at)
+    return between(state.geometry, (*state.steps, end), len(state.steps), at)
 
 
-def _defect(state: PathState, trial: Trial, fraction: float) -> float:
-    """Look inside a long step, whose ends may agree by accident or by periodicity."""
-    lam, point = _inside(state, trial, fraction)
-    problem = state.at(lam)
-    if not math.isfinite(problem.cost(point)):
-        return math.inf
-    norm = problem.gradient_norm(point)
-    if (
-        state.examines_curvature
-        and negative_curvature(state, problem, point) is not None
-    ):
-        return 4.0
-    if norm <= 10 * state.tolerance:
-        return 0.0
-    allowed = 0.1 * problem.gradient_norm(state.current.point)
-    if state.current.tangent is not None:  # Stiffness inflates both alike.
-        allowed += 0.1 * trial.correction.gradient_norms[0]
-    return norm / allowed if allowed > 0 and norm < math.inf else math.inf
-
-
-def _path_error(state: PathState, trial: Trial) -> float:
-    """Bound the dense output's error by three Newton updates' length inside it."""
-    lam, point = _inside(state, trial, 0.42)
-    problem = state.at(lam)
-    floor = max(state.tolerance, trial.correction.gradient_norm)
-    if problem.gradient_norm(point) <= 2 * floor:
-        return 0.0
-    update = problem.hessian_system(point).solve(
-        problem.riemannian_gradient(point), 1e-3
+def _allowed(trial: Trial, tangent: Tangent) -> float:
+    """Return how far the dense output of a step may be from the path."""
+    state, last = trial.state, trial.state.current
+    size = max(map(state.geometry.length_scale, (last.point, trial.point)))
+    size = max(size, LEAST_LENGTH * state.longest_chord)
+    slower = min(
+        speed(state, last.point, last.tangent), speed(state, trial.point, tangent)
     )
-    length = state.manifold.norm(point, update)
-    return 3 * length if math.isfinite(length) else math.inf
+    slower = min(slower, trial.chord / trial.step_size) if slower < math.inf else 0.0
+    allowed = min(
+        OF_SIZE * size, OF_CHORD * trial.chord + OF_LONGEST * state.longest_chord
+    )
+    return allowed + OF_PARAMETER * state.scale * slower
+
+
+def _defect(trial: Trial, lam: float, point: Point, allowed: float) -> float:
+    """Return the distance from a point inside a step to the path, over `allowed`.
+
+    It is the length of a Newton update, which has no part in the null directions.
+    The Hessian is that of the step's end, where it is known in part, and a secant
+    along the update corrects for that. A run that does without the Hessian takes the
+    prediction's error for the direction.
+    """
+    state, geometry, problem = trial.state, trial.state.geometry, trial.state.at(lam)
+    residual = (
+        problem.residual(point) if math.isfinite(problem.cost(point)) else math.nan
+    )
+    if not (0 < residual < math.inf and allowed):
+        return 0.0 if residual == 0 else math.inf
+    gradient = along = problem.riemannian_gradient(point)
+    if state.examines or state.predictor.tangents != "never":
+        there = geometry.transport(point, trial.point, gradient)
+        update = state.solve(trial.problem, trial.point, there, PROBE_RESIDUAL)
+        along = geometry.transport(trial.point, point, update)
+    elif trial.miss > trial.error:
+        along = geometry.transport(trial.prediction, point, trial.update)
+    if not 0 < (length := geometry.norm(point, along)) < math.inf:
+        along, length = gradient, problem.gradient_norm(point)
+    change = nearby(
+        geometry, problem.riemannian_gradient, point, allowed / length * along
+    )
+    caused = geometry.norm(point, problem.preconditioner(point, change - gradient))
+    return residual / caused if caused > 0 else math.inf
+
+
+def _stable_length(state: PathState, trial: Trial) -> float:
+    """Examine the inside of a long step; return how far it is a path of minima."""
+    samples, start = state.samples, state.current.parameter
+    trial.samples = ()
+    while state.examines and samples:
+        last = samples[-1]
+        gap, left = horizon(state, samples), abs(trial.parameter - last.parameter)
+        lam = last.parameter + state.direction * left / math.ceil(left / gap)
+        fraction = (lam - start) / (trial.parameter - start)
+        if left <= gap or fraction <= 0:
+            break
+        lam, point = _inside(trial, trial.tangent, fraction)
+        curvature = lowest_eigenvalues(state, state.at(lam), point)
+        if curvature.direction is not None:
+            share = 1 / (1 - curvature.lowest / last.curvature.positive)
+            return abs(last.parameter + share * (lam - last.parameter) - start)
+        trial.samples += (Sample(lam, curvature),)
+        samples += (Sample(lam, curvature),)
+    return math.inf

@@ -2,47 +2,78 @@
 
 import math
 import sys
-import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from .._checks import accepts, finite_number, positive_count
+from .._checks import accepts, finite_number, nonnegative, positive_count
 from .._pymanopt import Options, options
 from ..correctors.iterative import new_log
-from ..correctors.work import Work
 from ..geometry.arrays import Point
 from ..geometry.points import starting_point
-from ..problem.homotopy import family, geometry_of
+from ..problem.family import Family
+from ..problem.plain import PlainProblem, runnable
+from ..problem.work import Work
 from .driver import Driver
 from .events import checked_events
-from .parallel import map_runs
 from .records import Step
 from .result import ContinuationResult
-from .setting import Setting, rounding_slack
-from .tracker import Tracker
+from .state import Start, State, rounding_slack
+
+
+class Default(float):
+    """An option's default, told apart from the same value set by the user."""
+
+
+def given(value: float) -> float | None:
+    """Return an option's value, or None if it is the default."""
+    return None if isinstance(value, Default) else value
+
+
+class Loop(NamedTuple):
+    """An algorithm, set up for one run; see `Driver`."""
+
+    state: State
+    steps: Iterator[Step]
+    settle: Callable[[Sequence[Step], float], Step]
 
 
 class PathSolver(Optimizer):
     """A solver that keeps no state between runs, so threads can share it."""
 
     def __init__(
-        self, keep_every: int, warn: bool, given: dict[str, Any], max_iterations: int
+        self, keep_every: int, warn: bool, chosen: dict[str, Any], max_iterations: int
     ) -> None:
-        for name, value in given.items():
-            _check_option(name, value)
-        defaults = {"max_iterations": max_iterations, "max_cost_evaluations": math.inf}
-        super().__init__(**defaults | given)
-        self._given = given
+        for name, value in chosen.items():
+            if name not in Options._fields:
+                raise TypeError(
+                    f"{name} is not an option of this solver. The options of "
+                    f"pymanopt's Optimizer are {', '.join(Options._fields)}; those of "
+                    "a corrector go to the corrector itself."
+                )
+            nonnegative(int(value) if isinstance(value, bool) else value, name)
+        # Packages that are handed an optimizer set its options afterwards. The two
+        # relative defaults show as pymanopt's own.
+        defaults = {
+            "max_iterations": Default(max_iterations),
+            "max_cost_evaluations": math.inf,
+            "min_gradient_norm": Default(1e-6),
+            "min_step_size": Default(1e-10),
+        }
+        super().__init__(**defaults | chosen)
         self._keep_every = positive_count(keep_every, "keep_every")
         self._warn = warn
 
     @abstractmethod
-    def _tracker(self, setting: Setting, resume: ContinuationResult | None) -> Tracker:
+    def _loop(
+        self, start: Start, resume: ContinuationResult | None, **keywords: Any
+    ) -> Loop:
         """Set the algorithm up for one run."""
 
     @abstractmethod
@@ -59,6 +90,7 @@ class PathSolver(Optimizer):
         callback: Callable[[Step], Any] | None = None,
         events: Any = (),
         resume: ContinuationResult | None = None,
+        **corrector_keywords: Any,
     ) -> ContinuationResult:
         """Follow the path.
 
@@ -68,24 +100,29 @@ class PathSolver(Optimizer):
             For a plain problem, the path is a homotopy from the initial point to a
             minimiser of its cost.
         initial_point : optional
-            Overrides the problem's. If neither is given, it is the point that
-            ``manifold.random_point()`` would return next; NumPy's global random
-            state is not advanced. A point that is not critical is corrected first.
+            Overrides the problem's. If neither is given, it is
+            ``manifold.random_point()``. A point that is not critical is corrected
+            first. For a plain problem, one off the manifold is moved onto it, with a
+            warning.
         initial_parameter : float, optional
             The λ of the initial point, if not the first of the interval.
         stops : iterable of float, optional
             Values of λ to land on exactly.
         callback : callable, optional
-            Called with each `Step`, the start included. Returning True stops the
-            run.
+            Called with each `Step`, the start included. Returning True or raising
+            `StopIteration` stops the run.
         events : callable or sequence of callables, optional
             Functions ``g(point, lam)`` whose zeros are located and recorded. As in
             ``scipy.integrate.solve_ivp``, ``g.terminal = True`` stops the run at
-            one, and ``g.direction = 1`` or ``-1`` admits only rising or falling
-            zeros. A change of sign across a jump is no zero.
+            the first and ``g.terminal = n`` at the n-th, and ``g.direction = 1`` or
+            ``-1`` admits only rising or falling zeros. A change of sign across a jump
+            is no zero.
         resume : ContinuationResult, optional
             A stopped or failed run to continue. The new result includes its path,
             events and work.
+        **corrector_keywords
+            For `ContinuationSolver`, the keywords of the corrector's own ``run``, such
+            as ``Delta_bar`` and ``maxinner`` for ``TrustRegions``.
 
         Returns
         -------
@@ -98,7 +135,14 @@ class PathSolver(Optimizer):
             good point and the path so far.
         """
         return self._driver(
-            problem, initial_point, initial_parameter, stops, callback, events, resume
+            problem,
+            initial_point,
+            initial_parameter,
+            stops,
+            callback,
+            events,
+            resume,
+            corrector_keywords,
         ).result()
 
     def iterate(
@@ -111,6 +155,7 @@ class PathSolver(Optimizer):
         callback: Callable[[Step], Any] | None = None,
         events: Any = (),
         resume: ContinuationResult | None = None,
+        **corrector_keywords: Any,
     ) -> Iterator[Step]:
         """Yield the steps of `run` one by one, the start first.
 
@@ -126,10 +171,17 @@ class PathSolver(Optimizer):
             Once, if a failure ends the iteration.
         """
         driver = self._driver(
-            problem, initial_point, initial_parameter, stops, callback, events, resume
+            problem,
+            initial_point,
+            initial_parameter,
+            stops,
+            callback,
+            events,
+            resume,
+            corrector_keywords,
         )
-        driver.keep_every = sys.maxsize  # No result will ask for the path.
-        return driver.steps()
+        # No result will ask for the path.
+        return replace(driver, keep_every=sys.maxsize).steps()
 
     def run_many(
         self,
@@ -150,10 +202,12 @@ class PathSolver(Optimizer):
         callback: Any,
         events: Any,
         resume: ContinuationResult | None,
-        make_tracker: Callable[[Setting], Tracker] | None = None,
+        keywords: dict[str, Any],
+        loop: Callable[..., Loop] | None = None,
     ) -> Driver:
-        settings, started = options(self), time.time()
-        geometry = geometry_of(problem)
+        settings = options(self)
+        work = Work(settings.max_time, settings.max_cost_evaluations)
+        problem = runnable(problem)
         if callback is not None and not (callable(callback) and accepts(callback, 1)):
             raise TypeError(
                 f"callback must be a function of one step, not {callback!r}. Define it "
@@ -164,27 +218,23 @@ class PathSolver(Optimizer):
             _check_resume(resume, point, lam)
             point, lam = resume.point, resume.parameter
         elif point is None:
-            point = getattr(problem, "initial_point", None)
-        point = starting_point(geometry, point)
-        problem = family(problem, point if resume is None else resume.path[0].point)
+            point = problem.initial_point
+        point = starting_point(
+            problem._geometry, point, isinstance(problem, PlainProblem)
+        )
+        family = problem._family(point if resume is None else resume.path[0].point)
         name = "initial_parameter" if resume is None else "resume.parameter"
-        lam = problem.interval[0] if lam is None else _inside(problem, lam, name)
+        lam = family.interval[0] if lam is None else _inside(family, lam, name)
         stops = np.atleast_1d(list(stops) if np.iterable(stops) else stops)
-        stops = frozenset(_inside(problem, stop, "stops") for stop in stops)
-
-        work = Work(started + settings.max_time, settings.max_cost_evaluations)
-        setting = Setting(problem, (lam, point), stops, work, self._given)
+        stops = frozenset(_inside(family, stop, "stops") for stop in stops)
+        limits = given(settings.min_gradient_norm), given(settings.min_step_size)
         with np.errstate(all="ignore"):
-            setting.check_start()
-            tracker = (
-                make_tracker(setting)
-                if make_tracker
-                else self._tracker(setting, resume)
-            )
-            settings = settings._replace(min_gradient_norm=setting.tolerance)
+            _check_start(family, lam, point)
+            start = Start(family, lam, point, stops, work, *limits)
+            algorithm = (loop or self._loop)(start, resume, **keywords)
         log = new_log(self, settings, **self._parameters())
         return Driver(
-            tracker,
+            *algorithm,
             settings,
             log,
             events,
@@ -192,22 +242,63 @@ class PathSolver(Optimizer):
             resume,
             self._keep_every,
             self._warn,
-            started,
         )
 
 
-def _check_option(name: str, value: Any) -> None:
-    if name not in Options._fields:
+def map_runs(
+    solver: Any,
+    problems: Iterable[Any],
+    executor: Executor | None,
+    run_options: dict[str, Any],
+) -> list[Any]:
+    """Return each run's result, or the exception that it raised, in order."""
+    if not isinstance(problems, Iterable):
         raise TypeError(
-            f"{name} is not an option of this solver. The options of pymanopt's "
-            f"Optimizer are {', '.join(Options._fields)}; those of a corrector go to "
-            "the corrector itself."
+            f"problems must be an iterable of problems, not {type(problems).__name__}. "
+            "For one problem, call solver.run."
         )
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiub":
-        raise TypeError(f"{name} must be a number, not {value!r}. Pass 0 or more.")
-    if not value >= 0:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. Pass, "
+            "for example, a ProcessPoolExecutor()."
+        )
+    # Every run reads these again, so a generator must not be used up by the first.
+    run_options = {
+        name: tuple(value) if isinstance(value, Iterator) else value
+        for name, value in run_options.items()
+    }
+    runs = [partial(solver.run, problem, **run_options) for problem in problems]
+    if executor is None:
+        return [_outcome(run) for run in runs]
+    futures = [executor.submit(run) for run in runs]
+    try:
+        return [_outcome(future.result) for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _outcome(run: Callable[[], Any]) -> Any:
+    try:
+        return run()
+    except Exception as error:
+        return error
+
+
+def _check_start(family: Family, lam: float, point: Point) -> None:
+    cost, norm = family.values(lam, point)
+    where = f" at λ = {lam:g}" if family.matters(lam) else ""
+    if not np.isfinite(cost):
         raise ValueError(
-            f"{name} must not be negative, but is {value}. Pass 0 or more."
+            f"initial_point: the cost is not finite there{where} (it is {cost}). "
+            "Start where the cost is defined, and check its data for NaN."
+        )
+    if not np.isfinite(norm):
+        raise ValueError(
+            f"initial_point: the gradient is NaN or infinite there{where}. Start "
+            "elsewhere, or avoid what has no derivative at that point, such as "
+            "norm(x) at zero or eigh at repeated eigenvalues."
         )
 
 
@@ -224,13 +315,13 @@ def _check_resume(resume: Any, point: Point, lam: float | None) -> None:
         )
 
 
-def _inside(problem: Any, value: Any, name: str) -> float:
+def _inside(family: Family, value: Any, name: str) -> float:
     """Return a λ of the interval, putting one that is off by rounding on its end."""
-    lam, (low, high) = finite_number(value, name), sorted(problem.interval)
+    lam, (low, high) = finite_number(value, name), sorted(family.interval)
     slack = rounding_slack(low, high)
     if not low - slack <= lam <= high + slack:
         raise ValueError(
-            f"{name}: {lam:g} lies outside the problem's interval {problem.interval}. "
+            f"{name}: {lam:g} lies outside the problem's interval {family.interval}. "
             "Pass a value inside it, or widen the interval."
         )
     return min(max(lam, low), high)

@@ -1,10 +1,10 @@
 """What a step controller is, and the simplest one."""
 
-import math
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from .state import PathState, Trial
+from .state import PathState
+from .trial import Trial
 
 
 @runtime_checkable
@@ -25,10 +25,9 @@ class FixedSteps:
     count: int
 
     def propose(self, state: PathState) -> float:
-        """Reach just past the next point of the grid."""
-        return state.span / self.count * (1 + 1e-6) + 4 * math.ulp(
-            state.current.parameter
-        )
+        """Reach the next point of the grid."""
+        ahead = abs(state.next_landing - state.current.parameter)
+        return max(state.span / self.count, ahead)
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Accept what converged, and give up otherwise."""

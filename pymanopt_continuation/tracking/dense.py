@@ -9,6 +9,11 @@ from ..geometry.arrays import Point
 from ..geometry.interpolation import Node, interpolate
 from .records import Step, node, position
 
+# The conditions that fix a cubic, and the most neighbours to add on each side.
+CUBIC, NEIGHBOURS = 4, 3
+# A neighbour closer than this share of the step adds only noise.
+CLOSEST = 0.1
+
 
 def parameter_spline(steps: Sequence[Step]) -> CubicHermiteSpline:
     """Return λ as a function of arclength."""
@@ -25,20 +30,23 @@ def between(
     """Return λ and the point at a position between steps `index` - 1 and `index`.
 
     With both tangents this is the cubic Hermite interpolant. Otherwise neighbours
-    on the same branch make up the order. Across a jump it is the nearer end.
+    on the same branch make up the order, or failing those the one tangent. Across a
+    jump it is the nearer end.
     """
     first, last = steps[index - 1], steps[index]
     lam = at if last.arclength is None else float(parameter_spline([first, last])(at))
     nodes = sorted([node(first), node(last)], key=lambda n: abs(n.time - at))
     if not last.continuous:
         return lam, nodes[0].point
-    least = sum(n.conditions for n in nodes)
-    if least < 4:
-        spacing = abs(position(last) - position(first)) / 10
-        behind = _neighbours(steps, index - 1, -1, spacing)
-        ahead = _neighbours(steps, index, 1, spacing)
-        nodes += sorted(behind + ahead, key=lambda n: abs(n.time - at))[:4]
-    return lam, interpolate(geometry, nodes, at, least)
+    if sum(n.conditions for n in nodes) == CUBIC:
+        return lam, interpolate(geometry, nodes, at)
+    spacing = CLOSEST * abs(position(last) - position(first))
+    behind = _neighbours(steps, index - 1, -1, spacing)
+    ahead = _neighbours(steps, index, 1, spacing)
+    nodes += sorted(behind + ahead, key=lambda n: abs(n.time - at))[:CUBIC]
+    if len(nodes) >= CUBIC or not first.continuous:  # A tangent at a jump may be noise.
+        nodes = [Node(n.time, n.point) for n in nodes]
+    return lam, interpolate(geometry, nodes, at, sum(n.conditions for n in nodes[:2]))
 
 
 def _neighbours(
@@ -47,7 +55,7 @@ def _neighbours(
     """Walk along a branch, passing over steps so close that they add only noise."""
     found: list[Node] = []
     previous = position(steps[index])
-    while len(found) < 3 and 0 <= index + direction < len(steps):
+    while len(found) < NEIGHBOURS and 0 <= index + direction < len(steps):
         if not steps[max(index, index + direction)].continuous:
             break
         index += direction

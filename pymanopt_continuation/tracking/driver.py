@@ -3,30 +3,35 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceWarning, warn
+from .._errors import ConvergenceWarning, printable, warn
 from .._pymanopt import Options
-from .._status import BUDGETS, REMEDIES, SUCCESSES, Halt, Status
+from .._status import SUCCESSES, Halt, Status
 from ..correctors.iterative import add_to_log
 from ..geometry.arrays import copied
-from ..problem.homotopy import Homotopy
+from .dense import NEIGHBOURS
 from .events import EventFunction, with_events
 from .path import Path
 from .progress import Progress
 from .records import Step
 from .result import ContinuationResult
-from .tracker import Tracker
+from .state import State
 
 
-@dataclass
+@dataclass(frozen=True)
 class Driver:
-    """Takes steps from a tracker until it, a limit or the user ends the run."""
+    """Takes steps from a loop until that, a limit or the user ends the run.
 
-    tracker: Tracker
+    `settle` returns an accurate step at a position within the last of some steps.
+    """
+
+    state: State
+    source: Iterator[Step]
+    settle: Callable[[Sequence[Step], float], Step]
     options: Options
     log: dict
     events: Sequence[EventFunction]
@@ -34,73 +39,96 @@ class Driver:
     earlier: ContinuationResult | None
     keep_every: int
     warn: bool
-    started: float
-    _kept: list[Step] = field(default_factory=list)
-    _taken: int = -1
-    _halt: Halt = field(default_factory=lambda: Halt(Status.CONVERGED))
 
     def steps(self) -> Iterator[Step]:
         """Yield each step. A failure ends the iteration, with a warning."""
-        setting = self.tracker.setting
-        progress = Progress(self.options.verbosity, setting.first, setting.end)
+        state, message = self.state, ""
+        progress = Progress(self.options.verbosity, state.first, state.end)
         progress.open()
-        message = ""
         try:
-            try:
-                for step in self._until_stopped():
-                    self._record(step)
-                    progress.show(self._taken, step)
-                    verdict = self.callback and self.callback(step)
-                    yield step
-                    stop = verdict is True or verdict is np.True_
-                    if stop and not self.tracker.is_last(step):
-                        raise Halt(Status.STOPPED_BY_CALLBACK)
-            except Halt as halt:
-                self._halt = Halt(halt.status, halt.detail, halt.attempt)
-            if not self._kept:  # The budget ran out while correcting the start.
-                problem, point = (
-                    setting.problem.at(setting.start_parameter),
-                    setting.start_point,
-                )
-                values = problem.cost(point), problem.gradient_norm(point)
-                self._record(Step(setting.start_parameter, point, *values))
+            for step in self._until_stopped():
+                self._store(step)
+                progress.show(state.taken, step)
+                stop = self._asked_to_stop(step)
+                paused = time.monotonic()
+                yield step
+                state.work.started += time.monotonic() - paused
+                if stop and state.halt.status is Status.CONVERGED:
+                    state.halt = Halt(Status.STOPPED_BY_CALLBACK)
+                    break
+            with np.errstate(all="ignore"):
+                final = self._last_resort()
+            if final is not None:
+                self._store(final)
+                yield final
             message = self._message()
         finally:
             progress.close(message)
-        if self.warn and self._halt.status in REMEDIES:
+        if self.warn and state.halt.remedy:
             warn(message, ConvergenceWarning)
 
-    def _until_stopped(self) -> Iterator[Step]:
-        source = self.tracker.steps()
-        recent: deque[Step] = deque(maxlen=5)
-        while True:
-            # Not around the yield, where it would leak into the caller's code.
-            with np.errstate(all="ignore"):
-                spent = self._taken >= self.options.max_iterations
-                if spent and not self.tracker.is_last(recent[-1]):
-                    raise Halt(Status.MAX_ITERATIONS)
-                if (step := next(source, None)) is None:
-                    return
-                recent.append(step)
-                step, terminal = with_events(self.events, self.tracker, tuple(recent))
-            yield step
-            if terminal:
-                raise Halt(Status.STOPPED_BY_EVENT, f"events[{step.events[-1].index}]")
+    def _asked_to_stop(self, step: Step) -> bool:
+        try:
+            verdict = self.callback and self.callback(step)
+        except StopIteration:
+            verdict = True
+        return (verdict is True or verdict is np.True_) and not self.state.is_last(step)
 
-    def _record(self, step: Step) -> None:
+    def _until_stopped(self) -> Iterator[Step]:
+        """Yield the loop's steps with their events, and note why they end."""
+        state = self.state
+        recent: deque[Step] = deque(maxlen=NEIGHBOURS + 2)
+        try:
+            while True:
+                spent = state.taken >= self.options.max_iterations
+                if spent and not state.is_last(recent[-1]):
+                    raise Halt(Status.MAX_ITERATIONS)
+                # Not around the yield, where it would leak into the caller's code.
+                with np.errstate(all="ignore"):
+                    if (step := next(self.source, None)) is None:
+                        return
+                    recent.append(step)
+                    step, terminal = with_events(
+                        self.events, state, tuple(recent), self.settle
+                    )
+                yield step
+                if terminal:
+                    raise Halt(
+                        Status.STOPPED_BY_EVENT, f"events[{step.events[-1].index}]"
+                    )
+        except Halt as halt:
+            # A copy, since the traceback would keep every frame's points alive.
+            state.halt = Halt(halt.status, halt.detail, halt.attempt, halt.remedy)
+
+    def _last_resort(self) -> Step | None:
+        """Return a point to end on, if an early end left none or a worse one."""
+        state, family = self.state, self.state.family
+        if state.halt.status in SUCCESSES:
+            return None
+        # With no path, the budget ran out while correcting the start.
+        last = state.path[-1].point if state.path else state.start.point
+        lam, point = state.end, family.salvage(last, state.halt.attempt)
+        if point is None and state.path:
+            return None
+        if point is None:
+            lam, point = state.start.parameter, last
+        step = Step(lam, point, *family.values(lam, point), continuous=not state.path)
+        return state.charged(step)
+
+    def _store(self, step: Step) -> None:
         """Store a step; the one before it goes if thinning can spare it."""
-        kept = self._kept
-        if self._taken % self.keep_every and kept:
+        state, kept = self.state, self.state.path
+        if state.taken % self.keep_every and kept:
             last = kept[-1]
             needed = last.events or not (last.continuous and step.continuous)
             turns = step.arclength is not None and step.events
-            if not (needed or turns or last.parameter in self.tracker.setting.stops):
+            if not (needed or turns or last.parameter in state.start.stops):
                 kept.pop()
         kept.append(step)
-        self._taken += 1
+        state.taken += 1
         add_to_log(
             self.log,
-            iteration=self._taken,
+            iteration=state.taken,
             point=step.point,
             cost=step.cost,
             gradient_norm=step.gradient_norm,
@@ -110,24 +138,24 @@ class Driver:
         )
 
     def _message(self) -> str:
-        status, detail = self._halt.status, self._halt.detail
+        state, halt = self.state, self.state.halt
         text = (
-            f"Terminated at λ = {self._kept[-1].parameter:.10g} after {self._taken} "
-            f"steps: {status.value}{f' ({detail})' if detail else ''}."
+            f"Terminated at λ = {state.path[-1].parameter:.10g} after {state.taken} "
+            f"steps: {halt.status.value}{f' ({halt.detail})' if halt.detail else ''}."
         )
-        return f"{text} {REMEDIES[status]}." if status in REMEDIES else text
+        return printable(f"{text} {halt.remedy}." if halt.remedy else text)
 
     def result(self) -> ContinuationResult:
         """Run to the end."""
         deque(self.steps(), maxlen=0)
-        setting, steps, earlier = self.tracker.setting, self._kept, self.earlier
-        work, last = setting.work, steps[-1]
+        state, earlier = self.state, self.earlier
+        work, steps, last = state.work, state.path, state.path[-1]
         totals = {
-            "iterations": self._taken,
+            "iterations": state.taken,
             "corrector_iterations": work.corrector_iterations,
             "hessian_products": work.hessian_products,
             "cost_evaluations": work.cost_evaluations,
-            "time": time.time() - self.started,
+            "time": work.time,
         }
         if earlier is not None:
             totals = {name: n + getattr(earlier, name) for name, n in totals.items()}
@@ -136,26 +164,19 @@ class Driver:
                 _joined(earlier.path[-1], steps[0]),
                 *steps[1:],
             ]
-        point, cost, norm = last.point, last.cost, last.gradient_norm
-        if isinstance(setting.problem, Homotopy) and last.parameter != setting.end:
-            target = setting.problem.target
-            # Like any optimizer, hand over the progress that a budget cut short.
-            if self._halt.status in BUDGETS and self._halt.attempt is not None:
-                point = min(point, self._halt.attempt, key=target.cost)
-            cost, norm = target.cost(point), target.gradient_norm(point)
         return ContinuationResult(
-            point=copied(point),
-            cost=cost,
-            gradient_norm=norm,
+            point=copied(last.point),
+            cost=last.cost,
+            gradient_norm=last.gradient_norm,
             step_size=last.step_size,
             stopping_criterion=self._message(),
             log=self.log,
-            success=self._halt.status in SUCCESSES,
-            status=self._halt.status,
+            success=state.halt.status in SUCCESSES,
+            status=state.halt.status,
             parameter=last.parameter,
             events=tuple(event for step in steps for event in step.events),
-            path=Path(steps, setting.geometry, setting.problem, setting.tolerance),
-            last_attempt=self._halt.attempt,
+            path=Path(steps, state.geometry, state.family, state.tolerance),
+            last_attempt=state.halt.attempt,
             **totals,  # type: ignore[arg-type]
         )
 

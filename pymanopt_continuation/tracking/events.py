@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._checks import accepts
+from .._checks import accepts, nonnegative
 from ..geometry.arrays import Point
 from .dense import between
 from .records import Event, Step, event_position, position
-from .tracker import Tracker
+from .state import State
 
 EventFunction = Callable[[Point, float], float]
 
 # Signs are sampled this many times over the interval, however long the steps are.
-_SAMPLES = 64
+SAMPLES = 64
+# A zero is located to this share of the gap between two samples.
+PRECISION = 1e-11
 
 
 def checked_events(events: Any) -> tuple[EventFunction, ...]:
@@ -30,11 +32,25 @@ def checked_events(events: Any) -> tuple[EventFunction, ...]:
                 f"events[{index}] must be a function of the point and λ, not "
                 f"{function!r}. Define it as g(x, lam), returning a number."
             )
+        _terminal_count(function, index)
     return events
 
 
+def _terminal_count(function: EventFunction, index: int) -> int:
+    """Return after how many of a function's zeros the run ends; 0 for never."""
+    terminal, name = getattr(function, "terminal", None), f"events[{index}].terminal"
+    if terminal is None or isinstance(terminal, bool | np.bool_):
+        return int(bool(terminal))
+    if not nonnegative(terminal, name).is_integer():
+        raise ValueError(f"{name} is {terminal}. Set it to True, or to a whole number.")
+    return int(terminal)
+
+
 def with_events(
-    functions: Sequence[EventFunction], tracker: Tracker, steps: Sequence[Step]
+    functions: Sequence[EventFunction],
+    state: State,
+    steps: Sequence[Step],
+    settle: Callable[[Sequence[Step], float], Step],
 ) -> tuple[Step, bool]:
     """Add the user's events to the last step, and cut it at a terminal one.
 
@@ -45,15 +61,15 @@ def with_events(
     if not functions or len(steps) < 2 or not step.continuous:
         return step, False
     start, end = position(steps[-2]), position(step)
-    share = abs(end - start) / (tracker.setting.span if step.arclength is None else 1)
-    grid = np.linspace(start, end, math.ceil(_SAMPLES * share) + 1).tolist()
-    geometry = tracker.setting.geometry
+    share = abs(end - start) / (state.span if step.arclength is None else 1)
+    grid = np.linspace(start, end, math.ceil(SAMPLES * share) + 1).tolist()
+    geometry = state.geometry
     rough = {at: between(geometry, steps, len(steps) - 1, at) for at in grid[1:-1]}
     exact = {start: steps[-2], end: step}
 
     def settled(at: float) -> Step:
         if at not in exact:
-            exact[at] = tracker.settle(steps, at)
+            exact[at] = settle(steps, at)
         return exact[at]
 
     zeros = [
@@ -67,9 +83,10 @@ def with_events(
         if terminal and position(zero) != position(step):
             break
         events.append(
-            Event("user", zero.parameter, zero.point, index, None, zero.arclength)
+            Event("user", zero.parameter, zero.point, index, _arclength=zero.arclength)
         )
-        if getattr(functions[index], "terminal", False):
+        state.zeros[index] += 1
+        if state.zeros[index] == _terminal_count(functions[index], index):
             step, terminal = zero, True
     events.sort(key=lambda event: abs(event_position(event) - start))
     reached = abs(position(step) - start)
@@ -116,7 +133,7 @@ def _zeros(
     for a, b in brackets():
         if getattr(function, "direction", 0) * signs[a] > 0:
             continue
-        root = brentq(exactly, a, b, xtol=1e-11 * abs(b - a), disp=False)
+        root = brentq(exactly, a, b, xtol=PRECISION * abs(b - a), disp=False)
         past = [
             at
             for at, found in exact.items()

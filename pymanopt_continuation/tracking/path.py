@@ -1,6 +1,5 @@
 """The path of a run, as a sequence of steps and as a function of λ."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._checks import finite_number
-from .._errors import ConvergenceWarning
-from ..correctors.adapter import Corrector, default_optimizer
-from ..correctors.newton import RiemannianNewton
-from ..correctors.work import Counted, Work
+from .._errors import ConvergenceWarning, printable, warn
+from ..correctors.convergence import Tolerance
 from ..geometry import Geometry
 from ..geometry.arrays import Point, copied
-from ..problem.homotopy import Family, family
+from ..problem.family import Family
+from ..problem.frozen import FrozenProblem
+from ..problem.plain import runnable
+from ..problem.work import Counted, Work
 from .dense import between, parameter_spline
 from .records import Step, position
-from .setting import rounding_slack
+from .state import DESCENT, NEWTON, rounding_slack
+
+# Two crossings of one λ that are closer than this in arclength are the same.
+SAME_CROSSING = 1e-7
 
 _COLUMNS = (
     "parameter",
@@ -42,12 +45,12 @@ class Path(Sequence[Step]):
         self,
         steps: Iterable[Step],
         geometry: Geometry,
-        problem: Family | None,
-        tolerance: float,
+        family: Family | None,
+        tolerance: Tolerance,
     ) -> None:
         self._steps = tuple(steps)
         self._geometry = geometry
-        self._problem = problem
+        self._family = family
         self._tolerance = tolerance
 
     def __getitem__(self, index: Any) -> Any:
@@ -172,37 +175,32 @@ class Path(Sequence[Step]):
         found = [position(step) for step in self._steps if step.parameter == lam]
         if len(self) > 1:
             for root in parameter_spline(self._steps).solve(lam, extrapolate=False):
-                if low < root < high and all(abs(root - s) > 1e-7 for s in found):
+                if low < root < high and all(
+                    abs(root - s) > SAME_CROSSING for s in found
+                ):
                     found.append(float(root))
         return sorted(found)
 
     def _refined(self, refine: Any, near: Step, lam: float, point: Point) -> Point:
-        problem = self._problem
+        family = self._family
         if not isinstance(refine, bool | np.bool_):
-            problem = family(refine, self._steps[0].point)
-        if problem is None:
+            family = runnable(refine)._family(self._steps[0].point)
+        if family is None:
             raise ValueError(
                 "refine=True needs the problem, which a pickled path leaves behind. "
                 "Pass refine=problem."
             )
-        frozen = problem.at(lam)
+        problem = FrozenProblem(Counted(family.derivatives, Work()), lam)
         on_minimum = near.arclength is None and near.is_minimum is not False
         with np.errstate(all="ignore"):
-            scale = frozen.gradient_scale(point) or 1.0
-            corrector = Corrector(
-                default_optimizer() if on_minimum else RiemannianNewton(),
-                self._tolerance,
-                lambda: scale,
-            )
-            correction = corrector(Counted(frozen, Work()), point, 0.01)
-        if correction.failure and not (
-            correction.gradient_norm <= 10 * near.gradient_norm
-        ):
-            warnings.warn(
+            corrector = DESCENT if on_minimum else NEWTON
+            correction = corrector(problem, point, self._tolerance)
+        if correction.failure and not correction.converged:
+            warn(
                 f"The point at λ = {lam:g} could not be refined: "
-                f"{correction.failure.value}. Run again with that λ among the stops.",
+                f"{correction.failure.status.value}. Run again with that λ among the "
+                "stops.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
         return correction.point
 
@@ -212,4 +210,4 @@ class Path(Sequence[Step]):
 
     def __repr__(self) -> str:
         first, last = self._steps[0].parameter, self._steps[-1].parameter
-        return f"<Path of {len(self)} points from λ = {first:g} to {last:g}>"
+        return printable(f"<Path of {len(self)} points from λ = {first:g} to {last:g}>")

@@ -1,13 +1,16 @@
 """Predictors: functions of the path so far and the next λ that guess the point."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 from ..geometry.arrays import Point
 from ..geometry.interpolation import Node, interpolate
 from ..geometry.points import as_point
 from .records import Step, node
-from .state import PathState
+from .state import PathState, Predictor
+
+# Two nodes closer than this share of the step ahead would magnify their errors.
+CLOSEST = 0.01
 
 
 def classical(state: PathState, lam: float) -> Point:
@@ -18,7 +21,7 @@ def classical(state: PathState, lam: float) -> Point:
 def tangential(state: PathState, lam: float) -> Point:
     """Retract along the tangent. Order 2."""
     step = state.current
-    return state.manifold.retraction(
+    return state.geometry.retraction(
         step.point, (lam - step.parameter) * state.tangent()
     )
 
@@ -26,33 +29,26 @@ def tangential(state: PathState, lam: float) -> Point:
 def secant(state: PathState, lam: float) -> Point:
     """Continue the chord through the last two points. Order 2, with no solve."""
     nodes = [Node(n.time, n.point) for n in _spread(state.steps, lam)[:2]]
-    return interpolate(state.manifold, nodes, lam)
+    return interpolate(state.geometry, nodes, lam)
 
 
 def hermite(state: PathState, lam: float) -> Point:
     """Continue the cubic through the last two points and tangents. Order 4."""
-    return interpolate(state.manifold, _spread(state.steps, lam)[:2], lam)
+    return interpolate(state.geometry, _spread(state.steps, lam)[:2], lam)
 
 
 def polynomial(state: PathState, lam: float) -> Point:
     """Extrapolate the corrected points and known tangents, to the best order."""
-    return interpolate(state.manifold, _spread(state.corrected, lam), lam, least=2)
+    return interpolate(state.geometry, _spread(state.corrected, lam), lam, least=2)
 
 
 def _spread(steps: Sequence[Step], lam: float) -> list[Node]:
     """List the steps from the latest back, without those too close to extrapolate."""
     nodes = [node(steps[-1])]
     for step in reversed(steps[:-1]):
-        if abs(step.parameter - nodes[-1].time) > 0.01 * abs(lam - nodes[0].time):
+        if abs(step.parameter - nodes[-1].time) > CLOSEST * abs(lam - nodes[0].time):
             nodes.append(node(step))
     return nodes
-
-
-class Predictor(NamedTuple):
-    """A prediction function, and when it wants tangents; see `Trial`."""
-
-    predict: Callable[[PathState, float], Point]
-    tangents: str
 
 
 _PREDICTORS = {
@@ -75,6 +71,6 @@ def make_predictor(predictor: Any) -> Predictor:
         )
 
     def predict(state: PathState, lam: float) -> Point:
-        return as_point(state.manifold, predictor(state, lam), "predictor's result")
+        return as_point(state.geometry, predictor(state, lam), "predictor's result")
 
     return Predictor(predict, "never")

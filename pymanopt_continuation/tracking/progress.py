@@ -4,10 +4,11 @@ import importlib.util
 import time
 from typing import Any
 
+from .._errors import printable
 from .records import Step
 
 # Seconds after which a run counts as long, and gets a bar.
-_LONG = 0.5
+LONG = 0.5
 
 
 class Progress:
@@ -15,7 +16,7 @@ class Progress:
 
     def __init__(self, verbosity: int, first: float, end: float) -> None:
         self._level, self._first, self._end = verbosity, first, end
-        self._started = time.time()
+        self._started = time.monotonic()
         self._bar: Any = None
 
     def open(self) -> None:
@@ -35,12 +36,12 @@ class Progress:
             f"{number:6d}{step.parameter:16.9g}{step.cost:+19.10e}"
             f"{step.gradient_norm:15.2e}{step.corrector_iterations:12d}{events}",
         )
-        if self._level < 1 or time.time() - self._started < _LONG:
+        if self._level < 1 or time.monotonic() - self._started < LONG:
             return
         done = min(
             max((step.parameter - self._first) / (self._end - self._first), 0), 1
         )
-        label = f"λ = {step.parameter:.6g}"
+        label = printable(f"λ = {step.parameter:.6g}")
         if self._bar is None:
             self._bar = _bar(done, label)
         self._bar.set_description_str(label, refresh=False)
@@ -56,7 +57,7 @@ class Progress:
 
     def _say(self, level: int, text: str) -> None:
         if self._level >= level:
-            (print if self._bar is None else self._bar.write)(text)
+            (print if self._bar is None else self._bar.write)(printable(text))
 
 
 def _bar(done: float, label: str) -> Any:

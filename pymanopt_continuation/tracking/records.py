@@ -32,14 +32,17 @@ class Event:
         The point there; for a jump, the new minimiser.
     index : int or None
         For a user's event, the position of its function in ``events``.
+    point_before : point or None
+        For a jump, the minimiser that ceased to be one.
     """
 
     kind: str
     parameter: float
     point: Point = field(repr=False)
     index: int | None = None
+    point_before: Point = field(default=None, repr=False)
     # At a branch point, (dx/ds, dλ/ds) of the branch that was being followed.
-    _heading: tuple[Tangent, float] | None = field(default=None, repr=False)
+    _tangent: tuple[Tangent, float] | None = field(default=None, repr=False)
     _arclength: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -69,7 +72,8 @@ class Step:
     continuous : bool
         False if the previous step lies on another branch.
     is_minimum : bool or None
-        Whether the Hessian has no negative eigenvalue; None if not examined.
+        Whether the Hessian has no negative eigenvalue; None if that is undecided, or
+        was not examined here.
     events : tuple of Event
         The events since the previous step.
     indicators : named tuple or None

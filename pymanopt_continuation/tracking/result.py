@@ -19,9 +19,8 @@ class ContinuationResult(OptimizerResult):
     Attributes
     ----------
     point, cost, gradient_norm
-        The last good point and its values. For a plain problem the values are
-        those of the user's cost, even if the run ended early, and a limit on time or
-        evaluations gives the lowest point reached.
+        The last good point and its values. For a plain problem that ended early,
+        this is the lowest point reached.
     iterations : int
         The number of accepted steps.
     stopping_criterion : str

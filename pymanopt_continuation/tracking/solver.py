@@ -1,24 +1,27 @@
 """The continuation solver."""
 
+import copy
+import inspect
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
+import numpy as np
+from pymanopt.optimizers import TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .._checks import positive_count
-from .._pymanopt import options
-from ..correctors.adapter import default_optimizer
+from .._pymanopt import options, set_options
+from ..correctors.adapter import Corrector
+from ..problem.homotopy import Homotopy
 from .adaptive import AdaptiveSteps
-from .asymptotic import LINEAR_TOLERANCE, AsymptoticSteps
-from .base import PathSolver
+from .base import Loop, PathSolver, given, map_runs
 from .control import Controller, FixedSteps
-from .loop import Follower
-from .parallel import map_runs
+from .loop import follow, settle
 from .predictors import make_predictor
 from .result import ContinuationResult
-from .setting import Setting
-from .state import PathState
+from .state import PathState, Start
 
 
 class ContinuationSolver(PathSolver):
@@ -48,11 +51,11 @@ class ContinuationSolver(PathSolver):
         Whether a failed run emits a `ConvergenceWarning`.
     **optimizer_options
         The options of pymanopt's ``Optimizer``, for the run as a whole.
-        ``max_iterations`` (default 100,000) counts accepted steps, and
-        ``max_cost_evaluations`` is unlimited by default. ``min_step_size`` is in λ,
-        and by default 1e-10 of the interval. A ``min_gradient_norm`` that is given
-        is absolute; the default of 1e-6 shrinks with a cost whose gradients are
-        small, and yields to rounding on one whose gradients are large.
+        ``max_iterations`` (default 100,000) counts accepted steps, and on a plain
+        problem also raises the corrector's own limit. ``max_cost_evaluations`` is
+        unlimited by default. ``min_step_size`` is in λ. A ``min_gradient_norm`` that
+        is given is absolute; by default a point has converged when its distance from
+        the minimiser is small beside its size and travel, or rounding allows no better.
         ``verbosity`` 1 prints a summary and shows a bar on long runs, 2 (the
         default) adds a row per step, and 3 the corrector's output.
 
@@ -81,7 +84,7 @@ class ContinuationSolver(PathSolver):
         super().__init__(keep_every, warn, optimizer_options, max_iterations=100_000)
         make_predictor(predictor)
         if corrector is None:
-            corrector = default_optimizer()
+            corrector = TrustRegions()
         if not isinstance(corrector, Optimizer) or isinstance(corrector, PathSolver):
             raise TypeError(
                 f"corrector must be an instance of a pymanopt optimizer for one λ, not "
@@ -98,43 +101,43 @@ class ContinuationSolver(PathSolver):
             "steps": str(self._controller or "default"),
         }
 
-    def _tracker(self, setting: Setting, resume: ContinuationResult | None) -> Follower:
+    def _loop(
+        self, start: Start, resume: ContinuationResult | None, **keywords: Any
+    ) -> Loop:
+        family, settings = start.family, options(self)
+        first, end = family.interval
         if resume is not None:
-            first = resume.path[0]
-            backwards = setting.direction * (resume.parameter - first.parameter) < 0
-            if backwards or first.arclength is not None:
+            origin = resume.path[0]
+            backwards = (end - first) * (resume.parameter - origin.parameter) < 0
+            if backwards or origin.arclength is not None:
                 raise ValueError(
                     "resume comes from a run in the other direction, or from another "
                     "kind of solver. Start a new run with initial_point=result.point "
                     "and initial_parameter=result.parameter."
                 )
         controller = self._controller or AdaptiveSteps()
-        if self._controller is None and (least := setting.problem._homotopy_steps):
-            controller = AdaptiveSteps(
-                detect_jumps=False, max_step=setting.span / least
-            )
-        predictor = make_predictor(self._predictor)
-        tolerance, accuracy = setting.tolerance, 1e-3
-        if isinstance(controller, AsymptoticSteps):
-            predictor, accuracy = (
-                predictor._replace(tangents="always"),
-                LINEAR_TOLERANCE,
-            )
-        elif isinstance(controller, AdaptiveSteps) and controller.path_tolerance:
-            length = setting.geometry.length_scale(setting.start_point)
-            accuracy = min(accuracy, controller.path_tolerance / length)
-            tolerance = min(tolerance, 1e-3 * accuracy * setting.scale())
-            if predictor.tangents == "auto":
-                predictor = predictor._replace(tangents="always")
-        state = PathState(
-            setting,
-            tolerance=tolerance,
-            accuracy=accuracy,
-            examines_curvature=self._escape_saddles,
-            notices_jumps=getattr(controller, "detect_jumps", True),
+        if self._controller is None and family.homotopy_steps:
+            longest = abs(end - first) / family.homotopy_steps
+            controller = AdaptiveSteps(detect_jumps=False, max_step=longest)
+        optimizer = copy.copy(self._corrector)
+        if isinstance(family, Homotopy) and (limit := given(settings.max_iterations)):
+            own = options(optimizer).max_iterations
+            set_options(optimizer, max_iterations=own and max(own, limit))
+        try:
+            inspect.signature(optimizer.run).bind(None, **keywords)
+        except TypeError as error:
+            raise TypeError(
+                f"run {error}, which its corrector, {optimizer}, does not take either. "
+                "Check the spelling; options such as max_time go to the constructor."
+            ) from None
+        corrector = Corrector(optimizer, keywords, 2 if settings.verbosity >= 3 else 0)
+        count = controller.count + 1 if isinstance(controller, FixedSteps) else 0
+        predictor, grid = (
+            make_predictor(self._predictor),
+            np.linspace(first, end, count),
         )
-        verbosity = 2 if options(self).verbosity >= 3 else 0
-        return Follower(state, predictor, controller, self._corrector, verbosity)
+        state = PathState(start, predictor, corrector, self._escape_saddles, grid)
+        return Loop(state, follow(state, controller), partial(settle, state))
 
 
 def _controller(steps: Any) -> Controller | None:

@@ -1,20 +1,143 @@
-"""The state of a path being followed, as predictors and controllers see it."""
+"""The state of a run. Solvers, predictors and controllers hold settings only."""
 
+import bisect
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from ..correctors.adapter import Correction
-from ..correctors.work import Counted
-from ..geometry.arrays import EPS, Point, Tangent, is_finite
+import numpy as np
+
+from .._status import Halt, Status
+from ..correctors.adapter import Correction, Corrector
+from ..correctors.convergence import Tolerance
+from ..correctors.newton import RiemannianNewton
+from ..geometry import Geometry
+from ..geometry.arrays import Point, Tangent, is_finite
+from ..geometry.curvature import Curvature
+from ..problem.derivatives import parameter_scale
+from ..problem.family import Family
+from ..problem.frozen import FrozenProblem
+from ..problem.work import Counted, Work
 from .records import Indicators, Step
-from .setting import Setting
 
-_RECENT, _CORRECTED = 4, 8
+# Events are located to this share of λ's scale, and no step is divided further.
+RESOLUTION = 5e-8
+# The default of min_step_size is this share of the resolution. One that the user
+# gives coarsens the resolution to a few times itself, up to a share of the interval.
+MIN_STEP, STEPS_PER_RESOLUTION, COARSEST = 1e-3, 4, 1e-4
+# A step that misses a stop by this share of itself lands on it, and a stop that
+# close to a point of the grid of fixed steps takes its place.
+SNAP = 1e-7
+# The steps that predictors see, and the corrected ones that the default extrapolates.
+RECENT, CORRECTED = 4, 8
+# A tangent's relative residual is at most the first, and falls with the cube of the
+# step from the second, which keeps the order of the predictors and of dense output.
+LINEAR_TOLERANCE, CUBIC_TOLERANCE, TIGHTEST = 1e-3, 1e-2, 1e-10
+# A tangent is no more accurate than its point. Solving beyond this multiple of the
+# point's error would only add noise along the orbit of a symmetry.
+POINT_ERROR = 10
+
+# For the library's own corrections: to the nearest minimum, and to stay on a branch.
+DESCENT = Corrector(cautious=True)
+NEWTON = Corrector(RiemannianNewton(linear_tolerance=1e-2, max_iterations=20))
 
 
-class PathState:
-    """Where a run stands. A copy is a snapshot, since the fields are immutable.
+def rounding_slack(first: float, last: float) -> float:
+    """Return the difference in λ that rounding accounts for between two values."""
+    return 4 * math.ulp(max(abs(first), abs(last)))
+
+
+class Start(NamedTuple):
+    """What a run starts from. The limits are the user's, or None."""
+
+    family: Family
+    parameter: float
+    point: Point
+    stops: frozenset[float]
+    work: Work
+    min_gradient_norm: float | None
+    min_step_size: float | None
+
+
+class State:
+    """What every run has: its problem, limits and work, and the steps it hands out."""
+
+    def __init__(self, start: Start) -> None:
+        self.start, self.family, self.work = start, start.family, start.work
+        self.geometry: Geometry = start.family.derivatives.geometry
+        self.first, self.end = start.family.interval
+        self.span = abs(self.end - self.first)
+        self.direction = math.copysign(1, self.end - self.first)
+        self.tolerance = Tolerance(start.min_gradient_norm, start.point)
+        self._derivatives = Counted(start.family.derivatives, start.work)
+        self._charged = (0, 0)
+        # The stored steps, the number taken, and the zeros of each event function.
+        self.path: list[Step] = []
+        self.taken = -1
+        self.zeros: Counter[int] = Counter()
+        self.halt = Halt(Status.CONVERGED)
+
+    def at(self, lam: float) -> FrozenProblem:
+        """Return the problem at λ, with its work counted towards the run."""
+        return FrozenProblem(self._derivatives, lam)
+
+    def is_last(self, step: Step) -> bool:
+        """Tell whether the path ends at a step that was just handed out."""
+        return step.parameter == self.end
+
+    def record(
+        self, problem: FrozenProblem, correction: Correction, **more: Any
+    ) -> Step:
+        """Make a step of the end of a correction."""
+        known = correction.cost, correction.gradient_norms[-1]
+        return Step(
+            problem.parameter,
+            correction.point,
+            *self.family.values(problem.parameter, correction.point, known),
+            corrector_iterations=correction.iterations,
+            _accepted_iterations=correction.iterations,
+            gradient_norms=correction.gradient_norms,
+            **more,
+        )
+
+    def charged(self, step: Step) -> Step:
+        """Put all work since the last call on `step`."""
+        work, (iterations, products) = self.work, self._charged
+        self._charged = (work.corrector_iterations, work.hessian_products)
+        return replace(
+            step,
+            corrector_iterations=work.corrector_iterations - iterations,
+            hessian_products=work.hessian_products - products,
+        )
+
+    def check(self, step: Step) -> None:
+        """Halt if rounding kept a step from the user's tolerance."""
+        limit, norm = self.tolerance.gradient_norm, step.gradient_norms[-1]
+        if limit is not None and norm > limit and self.family.matters(step.parameter):
+            raise Halt(Status.ROUNDING_LEVEL, f"the gradient norm stalls at {norm:.1e}")
+
+
+class Predictor(NamedTuple):
+    """A prediction function, and when it wants tangents.
+
+    That is "always", "never", or "auto": only after a poor prediction.
+    """
+
+    predict: Callable[["PathState", float], Point]
+    tangents: str
+
+
+class Sample(NamedTuple):
+    """The lowest eigenvalues at one λ."""
+
+    parameter: float
+    curvature: Curvature
+
+
+class PathState(State):
+    """The state of a path that is followed in λ.
 
     Attributes
     ----------
@@ -30,167 +153,161 @@ class PathState:
         The length of the interval.
     """
 
+    # What going back to a checkpoint restores.
+    _HISTORY = ("steps", "corrected", "step_size", "distance", "tolerance", "_charged")
+
     def __init__(
         self,
-        setting: Setting,
-        *,
-        tolerance: float,
-        accuracy: float,
-        examines_curvature: bool,
-        notices_jumps: bool,
+        start: Start,
+        predictor: Predictor,
+        corrector: Corrector,
+        examines: bool,
+        grid: Iterable[float] = (),
     ) -> None:
-        self.setting = setting
-        self.examines_curvature, self.notices_jumps = examines_curvature, notices_jumps
-        self.manifold = setting.geometry
-        self.span = setting.span
-        self.tolerance = tolerance
+        super().__init__(start)
+        self.manifold = self.geometry
+        self.predictor, self.corrector, self.examines = predictor, corrector, examines
+        self.follows_saddle = False
+        self.landings = self._landings(np.array(grid))
         self.steps: tuple[Step, ...] = ()
         # Steps that the corrector left alone lie on the predictor's own curve.
         self.corrected: tuple[Step, ...] = ()
         self.step_size: float | None = None
         self.rejections = 0
+        self.linear_tolerance = LINEAR_TOLERANCE
+        # The error of the latest point; and right after a jump, the change in λ over
+        # which the path moves as far as it jumped.
+        self.distance, self.relaxation = 0.0, math.inf
+        # The last examinations of the curvature on this branch, the steps that wait
+        # for the next one, and the λ up to which none may wait.
+        self.samples: tuple[Sample, ...] = ()
+        self.waiting: list[Step] = []
+        self.examine_until = start.parameter
+        self._checkpoint: dict[str, Any] = {}
+        # The memory of the controllers, and how far they let a correction lead.
+        self.reach = math.inf
         self.indicators: Indicators | None = None
-        self.longest_chord = 0.0
-        # Steps this short are not divided further in search of a jump.
-        self.resolution = max(
-            1e-8 * self.span, min(4 * setting.min_step, 1e-4 * self.span)
-        )
-        self._accuracy = accuracy
+        self.ideal_step: float | None = None
+        self.longest_chord, self.creeping = 0.0, 0
+
+    def _landings(self, grid: np.ndarray) -> list[float]:
+        """List the λ that no step may pass, times the direction so that they grow."""
+        values = np.array([*self.start.stops, self.end])
+        taken = np.sort([*values, self.start.parameter])
+        slack = SNAP * self.span / max(len(grid), 1)
+        below, above = (np.searchsorted(taken, grid + s) for s in (-slack, slack))
+        return np.unique(self.direction * np.r_[values, grid[below == above]]).tolist()
 
     @property
     def current(self) -> Step:
         """The latest step."""
         return self.steps[-1]
 
-    def at(self, lam: float) -> Counted:
-        """Return the problem at λ, with its work counted towards the run."""
-        return self.setting.at(lam)
+    @property
+    def scale(self) -> float:
+        """The change in λ that counts as large at the latest step."""
+        return parameter_scale(self.family.interval, self.current.parameter)
+
+    @property
+    def resolution(self) -> float:
+        """The step that is not divided further in search of an event."""
+        asked = STEPS_PER_RESOLUTION * (self.start.min_step_size or 0.0)
+        rounding = 2 * rounding_slack(self.current.parameter, 0.0)
+        return max(RESOLUTION * self.scale, min(asked, COARSEST * self.span), rounding)
+
+    @property
+    def min_step(self) -> float:
+        """The shortest step that a controller may ask for."""
+        asked = self.start.min_step_size
+        least = MIN_STEP * RESOLUTION * self.scale if asked is None else asked
+        return max(least, rounding_slack(self.current.parameter, 0.0))
+
+    @property
+    def curvature(self) -> float | None:
+        """The lowest positive eigenvalue last measured, if it says anything here."""
+        lowest = self.samples[-1].curvature.positive if self.samples else math.inf
+        return lowest if lowest < math.inf else None
+
+    def tolerance_for(self, curvature: Curvature) -> Tolerance:
+        """Return the tolerance at a point with these eigenvalues."""
+        return replace(self.tolerance, floor=curvature.noise * curvature.is_singular)
+
+    def solve(
+        self, problem: FrozenProblem, point: Point, rhs: Tangent, rtol: float
+    ) -> Tangent:
+        """Solve with the Hessian, at right angles to its null directions."""
+        null = self.samples[-1].curvature.gap if self.samples else 0.0
+        return problem.hessian_system(point).solve(rhs, rtol, null)
+
+    @property
+    def next_landing(self) -> float:
+        """The first stop, point of the grid or end that lies ahead."""
+        index = bisect.bisect_right(
+            self.landings, self.direction * self.current.parameter
+        )
+        return self.direction * self.landings[index] + 0.0
+
+    def next_parameter(self, size: float) -> float:
+        """Return the λ that a step of `size` leads to, cut at the next landing."""
+        here, ahead = self.current.parameter, self.next_landing
+        if not size >= min(self.min_step, abs(self.end - here) / 2):
+            raise Halt(Status.STEP_TOO_SMALL)
+        if size * (1 + SNAP) + rounding_slack(here, ahead) >= abs(ahead - here):
+            return ahead
+        return float(here + self.direction * size)
 
     def tangent(self) -> Tangent:
         """Return dx/dλ at the latest step, solving for it at most once."""
         step = self.current
         if step.tangent is None:
             size = self.step_size or step.step_size or self.span
-            tangent = self.solve_tangent(self.at(step.parameter), step.point, size)
+            problem = self.at(step.parameter)
+            tangent = self.solve_tangent(problem, step.point, size, self.distance)
             self.steps = (*self.steps[:-1], replace(step, tangent=tangent))
         return self.current.tangent
 
-    def solve_tangent(self, problem: Counted, point: Point, size: float) -> Tangent:
-        """Solve the Davidenko equation; zero if its terms are not finite.
+    def solve_tangent(
+        self, problem: FrozenProblem, point: Point, size: float, distance: float = 0.0
+    ) -> Tangent:
+        """Solve the Davidenko equation for a step of `size`; zero if it is not finite.
 
-        The accuracy rises with the cube of the step, which keeps the order of every
-        predictor and of dense output. It stops short of the gradient that is left,
-        below which a symmetry of the cost would add noise along its orbit.
+        `distance` is the error of the point.
         """
-        rtol = max(min(self._accuracy, 0.01 * (size / self.span) ** 3), 1e-11)
-        atol = max(
-            0.01 * self.tolerance / size, 10 * problem.gradient_norm(point) / self.span
+        length = max(self.geometry.length_scale(point), self.tolerance.travel)
+        rtol = max(
+            min(self.linear_tolerance, CUBIC_TOLERANCE * (size / self.span) ** 3),
+            min(POINT_ERROR * distance / (length or math.inf), CUBIC_TOLERANCE),
+            TIGHTEST,
         )
         rate = problem.gradient_derivative(point)
         if is_finite(rate):
-            atol = min(atol, 0.01 * self.manifold.norm(point, rate))
-            tangent = problem.hessian_system(point).solve(-rate, rtol, atol)
+            tangent = self.solve(problem, point, -rate, rtol)
             if is_finite(tangent):
                 return tangent
-        return self.manifold.zero_vector(point)
+        return self.geometry.zero_vector(point)
 
-    def push(self, step: Step, corrected: bool) -> None:
-        """Make `step` the latest; a jump wipes what came before it."""
-        if not step.continuous:
-            self.steps = self.corrected = ()
-        self.steps = (*self.steps, step)[-_RECENT:]
-        if corrected or not self.corrected:
-            self.corrected = (*self.corrected, step)[-_CORRECTED:]
-        self.rejections, self.indicators = 0, None
-
-
-@dataclass
-class Trial:
-    """A predicted and corrected point, for a controller to accept or reject.
-
-    Attributes
-    ----------
-    parameter, step_size : float
-        The λ aimed at, and its distance from the latest step.
-    prediction, point
-        Where the corrector started and ended.
-    converged : bool
-        Whether the corrector got as far as the tolerance or rounding allows.
-    corrector_iterations : int
-        The iterations that it took.
-    """
-
-    state: PathState
-    problem: Counted
-    correction: Correction
-    # "always", "never", or "auto": only after a poor prediction.
-    tangents: str
-    is_minimum: bool | None = None
-    left_saddle: bool = False
-
-    def __post_init__(self) -> None:
-        self.parameter = self.problem.parameter
-        self.step_size = abs(self.parameter - self.state.current.parameter)
-        self.prediction, self.point = self.correction.start, self.correction.point
-        self.converged = self.correction.converged
-        self.corrector_iterations = self.correction.iterations
-
-    @cached_property
-    def chord(self) -> float:
-        """The distance from the latest step."""
-        return self.state.manifold.chord_length(self.state.current.point, self.point)
-
-    @cached_property
-    def miss(self) -> float:
-        """The distance from the prediction."""
-        if self.point is self.prediction:
-            return 0.0
-        return self.state.manifold.chord_length(self.prediction, self.point)
-
-    @property
-    def well_predicted(self) -> bool:
-        """Whether the prediction was so good that the path is plainly smooth."""
-        close = self.correction.gradient_norms[0] <= 10 * self.state.tolerance
-        return close or self.miss <= 1e-3 * self.chord
-
-    @cached_property
-    def tangent(self) -> Tangent:
-        """The path's velocity here, or None if the predictor does without."""
-        if self.tangents == "never" or (
-            self.tangents == "auto" and self.well_predicted
-        ):
-            return None
-        return self.state.solve_tangent(self.problem, self.point, self.step_size)
-
-    @cached_property
-    def jumped(self) -> bool:
-        """Whether the corrector left the prediction's basin.
-
-        Where the cost is convex, it changes by less than the first gradient times
-        the distance. That holds however steep the path is.
-        """
-        if self.left_saddle:
-            return True
-        if self.point is self.prediction or not self.state.notices_jumps:
-            return False
-        bound = 2 * self.correction.gradient_norms[0] * self._moved
-        # Over a move this small, the change may be the cost's own rounding error.
-        return self.falls_more_than(bound) and self.miss >= 1e-4 * max(
-            self.chord, self.state.longest_chord
+    def push(self, step: Step, distance: float) -> None:
+        """Make `step` the latest, and let it wait; a jump wipes what came before."""
+        origin = self.tolerance.origin if self.steps else step.point
+        travel = max(
+            self.tolerance.travel, self.geometry.chord_length(origin, step.point)
         )
+        self.tolerance = replace(self.tolerance, origin=origin, travel=travel)
+        if not step.continuous:
+            self.steps, self.corrected, self.ideal_step = (), (), None
+        step = self.charged(step)
+        self.steps = (*self.steps, step)[-RECENT:]
+        if step._accepted_iterations or not self.corrected:
+            self.corrected = (*self.corrected, step)[-CORRECTED:]
+        self.rejections, self.indicators, self.distance = 0, None, distance
+        self.waiting.append(step)
 
-    def falls_more_than(self, bound: float) -> bool:
-        """Tell whether the cost changed by more than `bound`, beyond doubt."""
-        before, after = self.correction.start_cost, self.correction.cost
-        noise = self.state.tolerance * self._moved + 1e3 * EPS * abs(after)
-        return bool(abs(before - after) > bound + noise)
+    def release(self) -> list[Step]:
+        """Hand out the waiting steps, which there is then no going back on."""
+        self._checkpoint = {name: getattr(self, name) for name in self._HISTORY}
+        steps, self.waiting = self.waiting, []
+        return steps
 
-    @cached_property
-    def correction_chord(self) -> Tangent:
-        """The chord from the prediction to the corrected point."""
-        return self.state.manifold.chord(self.prediction, self.point)
-
-    @property
-    def _moved(self) -> float:
-        length = self.state.manifold.norm(self.prediction, self.correction_chord)
-        return length if math.isfinite(length) else math.inf
+    def rewind(self, lam: float) -> None:
+        """Take the waiting steps back, to take them again and examine each up to λ."""
+        vars(self).update(self._checkpoint, waiting=[], rejections=0, examine_until=lam)

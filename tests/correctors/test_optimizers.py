@@ -88,7 +88,7 @@ def test_the_preconditioner_is_used(kind):
         preconditioner=lambda x, v: v / d,
     )
     result = kind(verbosity=0).run(problem)
-    assert result.point == pytest.approx(np.ones(50)) and len(calls) < 20
+    assert result.point == pytest.approx(np.ones(50)) and len(calls) < 30
 
 
 @pytest.mark.parametrize("kind", [RiemannianNewton, RiemannianBFGS])

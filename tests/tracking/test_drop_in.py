@@ -1,5 +1,3 @@
-import pickle
-
 import autograd.numpy as anp
 import numpy as np
 import pymanopt
@@ -79,11 +77,11 @@ def test_a_subclass_of_problem_is_honoured():
         )
 
 
-def test_random_start_follows_the_global_seed_and_leaves_it_alone():
-    state = pickle.dumps(np.random.get_state())
-    result = solver().run(plain(Sphere(6), lambda x: EIGEN.cost(x, 1)))
-    assert pickle.dumps(np.random.get_state()) == state
-    assert np.array_equal(result.path[0].point, Sphere(6).random_point())
+def test_starts_are_drawn_as_pymanopt_draws_them():
+    problem = plain(Sphere(6), lambda x: EIGEN.cost(x, 1))
+    starts = [solver().run(problem).path[0].point for _ in range(3)]
+    np.random.seed(0)
+    assert np.array_equal(starts, [Sphere(6).random_point() for _ in range(3)])
 
 
 @pytest.mark.parametrize("index", [0, 3, 5], ids=["minimum", "saddle", "maximum"])

@@ -1,52 +1,68 @@
 """The curve of critical points in the product of the manifold and the λ axis."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._status import Status
+from ..._status import Halt, Status
 from ...correctors.adapter import Correction
-from ...correctors.work import Counted
+from ...correctors.diagnosis import measure_noise
 from ...geometry.arrays import Point, Tangent, is_finite
-from ...geometry.spectrum import lowest_eigenpairs
+from ...geometry.spectrum import Spectrum, lowest_eigenpairs
+from ...problem.frozen import FrozenProblem
 from ..dense import between
 from ..records import Step
-from ..setting import Setting
-from ..tracker import corrected_step
+from ..stability import ORBIT
+from ..state import Start, State
 
 # Crossings of zero are looked for among at most this many of the lowest eigenvalues.
-MAX_EIGENVALUES = 24
+MAX_EIGENVALUES = 64
+# Newton's method aims at the first distance, or the second beside a singular point,
+# and the third will do if it stops contracting. All are in units of arclength.
+ACCURATE, EXACT, ACCEPTABLE = 1e-9, 1e-13, 1e-8
+# Each update must be this much shorter than the last, and there are at most so many.
+CONTRACTION, MAX_UPDATES = 0.7, 12
+# The relative residuals of an update and a tangent. With a symmetry, a residual below
+# the point's own error would resolve the null directions, so solves start loosely.
+UPDATE_RESIDUAL, TANGENT_RESIDUAL, LOOSEST = 1e-7, 1e-9, 0.03
+# A tangent equation that leaves this share of its right-hand side has no solution.
+INCONSISTENT = 1e-2
+# The point's size is the unit of length, if the cost bends within these multiples.
+SUITABLE = (1e-2, 1e4)
+# At an end of the interval a cost may be degenerate, so it is read this far inside.
+INSIDE = 0.1
 
 
-class Heading(NamedTuple):
-    """A direction in the product: a tangent vector, and a change of λ."""
+class Direction(NamedTuple):
+    """A vector of the product: a tangent vector of the manifold, and a change of λ."""
 
     vector: Tangent
     rate: float
 
-    def scaled(self, factor: float) -> "Heading":
+    def scaled(self, factor: float) -> "Direction":
         """Multiply by a number."""
-        return Heading(factor * self.vector, float(factor * self.rate))
+        return Direction(factor * self.vector, float(factor * self.rate))
 
-    def plus(self, factor: float, other: "Heading") -> "Heading":
+    def plus(self, factor: float, other: "Direction") -> "Direction":
         """Add a multiple of another direction."""
-        return Heading(
+        return Direction(
             self.vector + factor * other.vector, self.rate + factor * other.rate
         )
 
 
+def tangent_of(step: Step) -> Direction:
+    """Return the curve's unit tangent at a step."""
+    return Direction(step.tangent, step.parameter_rate or 0.0)
+
+
 @dataclass(frozen=True)
-class Station:
+class CurvePoint:
     """A step, with the low end of the Hessian's spectrum there."""
 
     step: Step
-    eigenvalues: np.ndarray
-    eigenvectors: Sequence[Tangent]
-    # Eigenvalues smaller than this are zero, for all that can be told.
-    zero: float
+    spectrum: Spectrum
 
     @property
     def position(self) -> float:
@@ -54,196 +70,233 @@ class Station:
         return self.step.arclength or 0.0
 
     @property
-    def heading(self) -> Heading:
+    def tangent(self) -> Direction:
         """The unit tangent of the curve."""
-        return Heading(self.step.tangent, self.step.parameter_rate or 0.0)
+        return tangent_of(self.step)
 
-    @property
-    def index(self) -> int:
-        """The number of negative eigenvalues."""
-        return int(np.sum(self.eigenvalues < -self.zero))
-
-    @property
-    def nullity(self) -> int:
-        """The number of zero eigenvalues."""
-        return int(np.sum(np.abs(self.eigenvalues) <= self.zero))
+    def changed(self, **fields: object) -> "CurvePoint":
+        """Return a copy with some fields of the step replaced."""
+        return CurvePoint(replace(self.step, **fields), self.spectrum)  # type: ignore[arg-type]
 
 
-class Lost(Exception):
-    """No point of the curve was found where one was expected."""
+class Rejected(Exception):
+    """A step left the curve. `halt` ends the run if every shorter one does too."""
 
-    def __init__(self, correction: Correction, lam: float) -> None:
+    def __init__(self, halt: Halt | None = None) -> None:
         super().__init__()
-        self.correction, self.parameter = correction, lam
+        self.halt = halt or Halt(Status.STEP_TOO_SMALL, "the path is not smooth here")
 
 
-class Curve:
-    """Finds points of the curve, with their tangents and spectra.
+class CurveState(State):
+    """The state of a run along the curve, and the curve's geometry.
 
-    Lengths count the interval as 1 in λ, and the start's length scale as 1 in x.
+    Lengths count the interval as 1 in λ, and `unit` as 1 in x. That is measured at
+    `origin`, the first λ and point of the whole path.
     """
 
-    def __init__(self, setting: Setting, length: float) -> None:
-        self.setting, self.geometry, self.length = setting, setting.geometry, length
+    def __init__(self, start: Start, origin: tuple[float, Point]) -> None:
+        super().__init__(start)
+        lam, point = origin
+        self.unit = self.geometry.length_scale(point)
+        if self.geometry.is_cone:
+            bends = self.family.derivatives.linear_range(point, self.inward(lam)).length
+            if bends and not SUITABLE[0] * self.unit < bends < SUITABLE[1] * self.unit:
+                self.unit = bends
+        self.unit = self.unit or 1.0
+        self.landings = np.array(sorted({*start.stops, self.first, self.end}))
+        self.ending: Status | None = None
+        # The first step of the whole path, and where the latest step set out from.
+        self.origin: Step
+        self.previous: CurvePoint
 
-    def inner(self, point: Point, a: Heading, b: Heading) -> float:
+    def inward(self, lam: float) -> float:
+        """Return a λ nearby, towards the middle of the interval."""
+        return lam + math.copysign(INSIDE * self.span, self.first + self.end - 2 * lam)
+
+    def is_last(self, step: Step) -> bool:
+        """Tell whether the path ends at the step that was just handed out."""
+        return self.ending is not None
+
+    def inner(self, point: Point, a: Direction, b: Direction) -> float:
         """Return the inner product of two directions."""
         along = self.geometry.inner_product(point, a.vector, b.vector)
-        return float(along / self.length**2 + a.rate * b.rate / self.setting.span**2)
+        return float(along / self.unit**2 + a.rate * b.rate / self.span**2)
 
-    def norm(self, point: Point, heading: Heading) -> float:
+    def norm(self, point: Point, direction: Direction) -> float:
         """Return the length of a direction."""
-        return math.sqrt(self.inner(point, heading, heading))
+        return math.sqrt(self.inner(point, direction, direction))
 
-    def chord(self, step: Step, point: Point, lam: float) -> Heading:
+    def chord(self, step: Step, point: Point, lam: float) -> Direction:
         """Return the direction from a step to a point."""
-        return Heading(self.geometry.chord(step.point, point), lam - step.parameter)
+        return Direction(self.geometry.chord(step.point, point), lam - step.parameter)
 
     def distance(self, step: Step, point: Point, lam: float) -> float:
         """Return how far a point is from a step."""
-        along = self.geometry.chord_length(step.point, point) / self.length
-        return math.hypot(along, (lam - step.parameter) / self.setting.span)
+        along = self.geometry.chord_length(step.point, point) / self.unit
+        return math.hypot(along, (lam - step.parameter) / self.span)
 
-    def carried(self, station: Station, point: Point) -> Heading:
-        """Transport a station's heading to a point."""
-        vector, rate = station.heading
-        return Heading(self.geometry.transport(station.step.point, point, vector), rate)
+    def carried(self, near: CurvePoint, point: Point) -> Direction:
+        """Transport the tangent from one point to another."""
+        vector, rate = near.tangent
+        return Direction(self.geometry.transport(near.step.point, point, vector), rate)
 
-    def inside(self, a: Station, b: Station, at: float) -> tuple[float, Point]:
-        """Interpolate between two stations."""
+    def inside(self, a: CurvePoint, b: CurvePoint, at: float) -> tuple[float, Point]:
+        """Interpolate between two points."""
         return between(self.geometry, (a.step, b.step), 1, at)
 
-    def station(
+    def correct(
         self,
-        near: Station,
+        near: CurvePoint,
         guess: tuple[float, Point],
         position: float,
         *,
         fixed: bool = False,
-        exact: bool = False,
-    ) -> Station:
-        """Correct a guess onto the curve, across the heading of `near`.
-
-        With `fixed`, λ stays as it is. With `exact`, go on to rounding level, as
-        the closeness of a singular point demands.
-        """
-        lam, point = guess
-        across = None if fixed else near
-        problem, correction = self._newton(lam, point, across, exact)
-        if not correction.converged:
-            raise Lost(correction, problem.parameter)
-        heading = self.tangent(
-            problem, correction.point, self.carried(near, correction.point)
+        aim: float = ACCURATE,
+    ) -> CurvePoint:
+        """Correct a guess: across the tangent at `near`, or at `fixed` λ."""
+        symmetric = near.spectrum.nullity > 0
+        problem, correction = self.newton(
+            *guess, None if fixed else near, aim, symmetric
         )
-        return self.examined(problem, correction, heading, position, near)
+        point = correction.point
+        spectrum = self.spectrum(problem, point, near)
+        tangent = self.tangent(problem, point, spectrum, self.carried(near, point))
+        return self.curve_point(problem, correction, spectrum, tangent, position)
 
-    def examined(
+    def curve_point(
         self,
-        problem: Counted,
+        problem: FrozenProblem,
         correction: Correction,
-        heading: Heading,
+        spectrum: Spectrum,
+        tangent: Direction,
         position: float,
-        near: Station | None,
-    ) -> Station:
-        """Complete a corrected point with the eigenvalues up to a positive one."""
-        point, geometry = correction.point, self.geometry
-        noise = 100 * correction.gradient_norm + 1e-11 * self.setting.scale()
-        zero = noise / geometry.length_scale(point)
-        count, vectors = 2, []
-        if near is not None:
-            count = min(near.index + near.nullity + 2, MAX_EIGENVALUES)
-            vectors = [
-                geometry.transport(near.step.point, point, v) for v in near.eigenvectors
-            ]
-        while True:
-            values, vectors = lowest_eigenpairs(
-                problem.hessian_system(point), count, vectors
-            )
-            if not (is_finite(values) and is_finite(heading)):
-                failure = (
-                    Status.CORRECTOR_FAILED if is_finite(heading) else Status.NOT_FINITE
-                )
-                raise Lost(replace(correction, failure=failure), problem.parameter)
-            if count >= min(geometry.dim, MAX_EIGENVALUES) or values[-1] > zero:
-                break
-            count = min(2 * count, MAX_EIGENVALUES)
-        lowest = float(values[0]) if len(values) else math.inf
-        step = corrected_step(
+    ) -> CurvePoint:
+        """Record a corrected point."""
+        step = self.record(
             problem,
             correction,
-            tangent=heading.vector,
-            parameter_rate=heading.rate,
+            tangent=tangent.vector,
+            parameter_rate=tangent.rate,
             arclength=position,
-            lowest_eigenvalue=lowest,
-            is_minimum=bool(lowest >= -zero),
+            lowest_eigenvalue=float(spectrum.values.min(initial=math.inf)),
+            is_minimum=spectrum.index == 0,
         )
-        return Station(step, values, vectors, float(zero))
+        return CurvePoint(step, spectrum)
 
-    def tangent(self, problem: Counted, point: Point, before: Heading) -> Heading:
+    def spectrum(
+        self, problem: FrozenProblem, point: Point, near: CurvePoint | None
+    ) -> Spectrum:
+        """Find the eigenvalues up to a positive one, starting from those nearby."""
+        geometry, count, vectors = self.geometry, 2, []
+        length = max(geometry.length_scale(point), self.unit)
+        zero = ORBIT**2 * problem.gradient_norm(point) / length
+        if near is not None:
+            count += near.spectrum.index + near.spectrum.nullity
+            zero = max(zero, near.spectrum.noise)
+            vectors = [
+                geometry.transport(near.step.point, point, v)
+                for v in near.spectrum.vectors
+            ]
+        while True:
+            count = min(count, MAX_EIGENVALUES, int(geometry.dim))
+            found = lowest_eigenpairs(
+                problem.hessian_system(point), count, vectors, zero
+            )
+            if not is_finite(found.values):
+                detail = (
+                    f"the eigenvalues did not converge at λ = {problem.parameter:.10g}"
+                )
+                raise Rejected(Halt(Status.CORRECTOR_FAILED, detail, point))
+            if (
+                count in (MAX_EIGENVALUES, geometry.dim)
+                or found.values[-1] > found.zero
+            ):
+                return found
+            count, vectors = 2 * count, found.vectors
+
+    def tangent(
+        self,
+        problem: FrozenProblem,
+        point: Point,
+        spectrum: Spectrum,
+        before: Direction,
+    ) -> Direction:
         """Return the unit tangent that points the way of `before`."""
         system, rate = problem.hessian_system(point), problem.gradient_derivative(point)
-        heading = Heading(system.solve(-rate, 1e-9), 1.0)
-        if not is_finite(heading):
-            return heading
+        rtol = ORBIT**2 * ACCURATE if spectrum.nullity else TANGENT_RESIDUAL
+        tangent = Direction(system.solve(-rate, rtol), 1.0)
+        if not (is_finite(rate) and is_finite(tangent)):
+            raise Rejected(
+                Halt(Status.NOT_FINITE, f"at λ = {problem.parameter:.10g}", point)
+            )
         # Exactly on a fold there is no solution; the residual gives the null vector.
-        residual = system.tangent(system.apply(heading.vector) + rate)
+        residual = system.tangent(system.apply(tangent.vector) + rate)
         image = system.precondition(residual)
         left = system.weighted_norm(residual, image)
-        if left > 1e-2 * system.weighted_norm(rate, system.precondition(rate)):
-            noise = 1e-11 * self.setting.scale() * self.norm(point, heading)
+        if left > INCONSISTENT * system.weighted_norm(rate, system.precondition(rate)):
+            noise = spectrum.zero * self.unit * self.norm(point, tangent)
             if self.geometry.norm(point, residual) > noise:
-                heading = Heading(image, 0.0)
-        sign = math.copysign(1, self.inner(point, heading, before))
-        return heading.scaled(sign / self.norm(point, heading))
+                tangent = Direction(image, 0.0)
+        sign = math.copysign(1, self.inner(point, tangent, before))
+        return tangent.scaled(sign / self.norm(point, tangent))
 
-    def _newton(
-        self, lam: float, start: Point, across: Station | None, exact: bool
-    ) -> tuple[Counted, Correction]:
+    def newton(
+        self,
+        lam: float,
+        start: Point,
+        across: CurvePoint | None,
+        aim: float,
+        symmetric: bool,
+    ) -> tuple[FrozenProblem, Correction]:
         """Apply Newton's method for as long as it contracts."""
-        setting, geometry = self.setting, self.geometry
-        aim = 0 if exact else 1e-3 * setting.tolerance
-        point, norms, last, best = start, [], math.inf, None
-        failure: Status | None = Status.CORRECTOR_FAILED
-        for _ in range(12):
-            problem = setting.at(lam)
-            cost = problem.cost(point)
-            norm = problem.gradient_norm(point) if math.isfinite(cost) else math.nan
-            if best is None or norm < best[3]:
-                best = (problem, point, cost, norm)
-            if not math.isfinite(norm):
-                failure = Status.NOT_FINITE
+        limit = self.tolerance.gradient_norm
+        point, norms, iterates, length, left = start, [], [], math.inf, math.inf
+        for _ in range(MAX_UPDATES):
+            problem = self.at(lam)
+            if not math.isfinite(problem.cost(point) + problem.gradient_norm(point)):
+                raise Rejected(Halt(Status.NOT_FINITE, f"at λ = {lam:.10g}", point))
+            norms.append(norm := problem.gradient_norm(point))
+            iterates.append((problem, point))
+            left = 0.0 if not norm else length * norm / norms[max(len(norms) - 2, 0)]
+            if left <= aim and (limit is None or norm <= limit):
                 break
-            norms.append(norm)
-            if norm <= aim:
+            rtol = max(
+                min(ORBIT * left, LOOSEST) if symmetric else 0.0, UPDATE_RESIDUAL
+            )
+            update = self._update(problem, point, across, rtol)
+            self.work.corrector_iterations += 1
+            last, length = length, self.norm(point, update)
+            if not length < min(CONTRACTION * last, 1):
+                left = length
                 break
-            update = self._update(problem, point, across)
-            setting.work.corrector_iterations += 1
-            length = self.norm(point, update)
-            if not length < min(0.7 * last, 1):
-                failure = failure if math.isfinite(length) else Status.NOT_FINITE
-                break
-            point, lam = geometry.retraction(point, update.vector), lam + update.rate
-            last = length if length > 1e-13 else 0
-        assert best is not None
-        problem, point, cost, norm = best
-        if norm <= setting.tolerance:
-            failure = None
-        elif math.isfinite(norm) and norm <= 4 * problem.gradient_change(point, 1e-14):
-            failure = Status.ROUNDING_LEVEL
-        history = (*norms[: norms.index(norm)], norm) if norm in norms else (norm,)
-        return problem, Correction(
-            start, cost, None, point, cost, history, len(history) - 1, failure
-        )
+            point, lam = (
+                self.geometry.retraction(point, update.vector),
+                lam + update.rate,
+            )
+        best = int(np.argmin(norms))
+        (problem, point), norm = iterates[best], norms[best]
+        if not (left <= ACCEPTABLE or norm <= measure_noise(problem, point).gradient):
+            status = (
+                Status.CORRECTOR_FAILED if math.isfinite(length) else Status.NOT_FINITE
+            )
+            detail = f"gradient norm {norm:.1e} at λ = {problem.parameter:.10g}"
+            raise Rejected(Halt(status, detail, point))
+        cost, history = problem.cost(point), tuple(norms[: best + 1])
+        return problem, Correction(start, cost, None, 0.0, point, cost, history, best)
 
     def _update(
-        self, problem: Counted, point: Point, across: Station | None
-    ) -> Heading:
+        self,
+        problem: FrozenProblem,
+        point: Point,
+        across: CurvePoint | None,
+        rtol: float,
+    ) -> Direction:
         """Solve the bordered Newton equation by elimination, with two solves."""
         system = problem.hessian_system(point)
-        update = Heading(system.solve(-problem.riemannian_gradient(point), 1e-7), 0.0)
+        update = Direction(system.solve(-problem.riemannian_gradient(point), rtol), 0.0)
         if across is None:
             return update
-        drift = Heading(system.solve(-problem.gradient_derivative(point), 1e-7), 1.0)
+        drift = Direction(system.solve(-problem.gradient_derivative(point), rtol), 1.0)
         normal = self.carried(across, point)
         overlap = self.inner(point, normal, drift) or math.nan
         return update.plus(-self.inner(point, normal, update) / overlap, drift)

@@ -1,13 +1,17 @@
 """The pseudo-arclength solver."""
 
+from functools import partial
 from typing import Any
 
 from ..._checks import positive
-from ..base import PathSolver
+from ...problem.homotopy import Homotopy
+from ..base import Loop, PathSolver
 from ..records import Event
 from ..result import ContinuationResult
-from ..setting import Setting
-from .walker import Walker
+from ..state import Start
+from .curve import CurveState
+from .loop import follow, settle
+from .singularities import other_branch
 
 
 class ArclengthSolver(PathSolver):
@@ -59,8 +63,15 @@ class ArclengthSolver(PathSolver):
     def _parameters(self) -> dict[str, Any]:
         return {"max_step": self._max_step}
 
-    def _tracker(self, setting: Setting, resume: ContinuationResult | None) -> Walker:
-        if setting.is_plain:
+    def _loop(
+        self, start: Start, resume: ContinuationResult | None, **keywords: Any
+    ) -> Loop:
+        if keywords:
+            raise TypeError(
+                f"run got the keywords {', '.join(keywords)}, but ArclengthSolver has "
+                "no corrector to pass them to. Leave them out."
+            )
+        if isinstance(start.family, Homotopy):
             raise TypeError(
                 "problem has no parameter for ArclengthSolver to vary. Pass a "
                 "ParametricProblem, or use ContinuationSolver."
@@ -70,7 +81,12 @@ class ArclengthSolver(PathSolver):
                 "resume holds no arclength path. Start a new run with "
                 "initial_point=result.point and initial_parameter=result.parameter."
             )
-        return Walker(setting, self._max_step, () if resume is None else resume.path)
+        earlier = () if resume is None else resume.path
+        origin = earlier[0] if earlier else start
+        state = CurveState(start, (origin.parameter, origin.point))
+        return Loop(
+            state, follow(state, self._max_step, earlier), partial(settle, state)
+        )
 
     def switch_branch(
         self,
@@ -99,6 +115,11 @@ class ArclengthSolver(PathSolver):
         -------
         ContinuationResult
             Its path starts at the branch point, which is its first event.
+
+        Raises
+        ------
+        ValueError
+            If several eigenvalues vanish there, so that no one branch crosses.
         """
         if not isinstance(event, Event) or event.kind != "branch":
             raise ValueError(
@@ -107,13 +128,17 @@ class ArclengthSolver(PathSolver):
             )
         if side not in (1, -1):
             raise ValueError(f"side must be 1 or -1, not {side!r}. Pass one of them.")
+
+        def loop(start: Start, _: None) -> Loop:
+            state = CurveState(start, (start.parameter, start.point))
+            leaving = other_branch(state, event).scaled(side)
+            return Loop(
+                state,
+                follow(state, self._max_step, (), leaving),
+                partial(settle, state),
+            )
+
+        start = event.point, event.parameter
         return self._driver(
-            problem,
-            event.point,
-            event.parameter,
-            stops,
-            callback,
-            events,
-            None,
-            lambda setting: Walker(setting, self._max_step, fork=event, side=side),
+            problem, *start, stops, callback, events, None, {}, loop
         ).result()

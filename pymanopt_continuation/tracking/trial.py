@@ -1,0 +1,167 @@
+"""A predicted and corrected point, and what can be asked about it."""
+
+import math
+from functools import cached_property
+
+from ..correctors.adapter import Correction, Corrector
+from ..correctors.convergence import SHORT_STEP
+from ..correctors.diagnosis import measure_noise
+from ..geometry.arrays import Point, Tangent
+from ..geometry.curvature import Curvature
+from ..problem.frozen import FrozenProblem
+from .stability import escape, lowest_eigenvalues
+from .state import PathState, Sample
+
+# A prediction that misses by less than this share of the step's chord, or by a few
+# times the corrector's own error, shows the path to be plainly smooth.
+CLOSE, CORRECTOR_ERROR = 1e-3, 10
+# In one convex basin a point is at most its residual over the curvature away from
+# the minimum. The margin covers a basin as flat as x¹⁰.
+CONVEX_MARGIN = 10
+
+
+class Trial:
+    """A predicted and corrected point, for a controller to accept or reject.
+
+    Attributes
+    ----------
+    parameter, step_size : float
+        The λ aimed at, and its distance from the latest step.
+    prediction, point
+        Where the corrector started and ended.
+    converged : bool
+        Whether the corrector got as far as the tolerance or rounding allows.
+    corrector_iterations : int
+        The iterations that it took.
+    """
+
+    def __init__(
+        self,
+        state: PathState,
+        problem: FrozenProblem,
+        corrector: Corrector,
+        correction: Correction,
+    ) -> None:
+        self.state, self.problem, self.parameter = state, problem, problem.parameter
+        self.corrector, self.correction = corrector, correction
+        self.prediction = correction.start
+        last = state.current.parameter if state.steps else self.parameter
+        self.step_size = abs(self.parameter - last)
+        # The examinations of the curvature that a controller made inside the step.
+        self.samples: tuple[Sample, ...] = ()
+
+    @property
+    def point(self) -> Point:
+        """Where the corrector ended."""
+        return self.correction.point
+
+    @property
+    def converged(self) -> bool:
+        """Whether the corrector got as far as the tolerance or rounding allows."""
+        return self.correction.converged
+
+    @property
+    def corrector_iterations(self) -> int:
+        """The iterations that the corrector took."""
+        return self.correction.iterations
+
+    @cached_property
+    def chord(self) -> float:
+        """The distance from the latest step."""
+        return self.state.geometry.chord_length(self.state.current.point, self.point)
+
+    @cached_property
+    def miss(self) -> float:
+        """The distance from the prediction."""
+        if self.point is self.prediction:
+            return 0.0
+        return self.state.geometry.chord_length(self.prediction, self.point)
+
+    @cached_property
+    def update(self) -> Tangent:
+        """The chord from the prediction to the corrected point."""
+        return self.state.geometry.chord(self.prediction, self.point)
+
+    @property
+    def error(self) -> float:
+        """The distance that the errors of the step's two ends can account for."""
+        return CORRECTOR_ERROR * max(self.correction.distance, self.state.distance)
+
+    @property
+    def well_predicted(self) -> bool:
+        """Whether the prediction was so good that the path is plainly smooth."""
+        return self.miss <= CLOSE * self.chord + self.error
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        """The path's velocity here, or None if the predictor does without."""
+        state = self.state
+        if state.predictor.tangents == "never":
+            return None
+        distance = self.correction.distance
+        return state.solve_tangent(self.problem, self.point, self.step_size, distance)
+
+    @property
+    def wanted_tangent(self) -> Tangent:
+        """The tangent, if it is known or the next prediction needs it."""
+        state, tangents = self.state, self.state.predictor.tangents
+        wanted = tangents == "always" or not self.well_predicted or self.jumped
+        known = "tangent" in vars(self)
+        return (
+            self.tangent if known or (wanted and self.parameter != state.end) else None
+        )
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The lowest eigenvalues of the Hessian."""
+        return lowest_eigenvalues(self.state, self.problem, self.point)
+
+    @cached_property
+    def escape(self) -> Point:
+        """A point downhill from here if this is a saddle, or else None."""
+        return escape(self.state, self.problem, self.point, self.curvature)
+
+    @cached_property
+    def jumped(self) -> bool:
+        """Whether the corrector left the prediction's basin.
+
+        Where the cost is convex, it changes by less than the first gradient times
+        the distance, however steep the path is. Beside a pitchfork that change drowns
+        in rounding, but the distance is too large for the curvature.
+        """
+        if not self.miss > self.error:
+            return False
+        if self.falls_more_than(2 * self.correction.gradient_norms[0] * self.miss):
+            return True
+        least = CONVEX_MARGIN * self.correction.start_residual / self.miss
+        return (
+            (self.state.curvature or 0.0) > least
+            and not self.state.samples[-1].curvature.is_singular
+            and self.curvature.lowest > least
+        )
+
+    def falls_more_than(self, bound: float) -> bool:
+        """Tell whether the cost changed by more than `bound`, beyond its noise."""
+        correction, problem = self.correction, self.problem
+        excess = abs(correction.start_cost - correction.cost) - bound
+        if not excess > correction.noise + correction.gradient_norms[-1] * self.miss:
+            return False
+        short = self.miss <= SHORT_STEP * problem.length_scale(self.point)
+        return not short or excess > measure_noise(problem, self.point).cost
+
+
+def corrected(
+    state: PathState, lam: float, start: Point, corrector: Corrector | None = None
+) -> Trial:
+    """Correct a point at λ, by default with the run's corrector."""
+    problem, reach = state.at(lam), math.inf if corrector else state.reach
+    corrector, predicted = corrector or state.corrector, not state.family.homotopy_steps
+    # Right after a jump, the curvature may be changing by orders of magnitude.
+    curvature = state.curvature if state.steps and state.current.continuous else None
+    correction = corrector(problem, start, state.tolerance, curvature, predicted, reach)
+    return Trial(state, problem, corrector, correction)
+
+
+def speed(state: PathState, point: Point, tangent: Tangent) -> float:
+    """Return the length of a tangent; infinity if there is none."""
+    return math.inf if tangent is None else state.geometry.norm(point, tangent)
