@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,9 @@ from .._status import BUDGETS, Halt, Status
 from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
 from ..geometry.base import FIRST_RADIUS
 from ..geometry.krylov import max_products
-from ..geometry.randomness import global_state_kept
+from ..problem.diagnosis import contradicts_cost, has_kink, measure_noise
 from ..problem.frozen import FrozenProblem
 from .convergence import COST_ROUNDING, Tolerance, Watched
-from .diagnosis import contradicts_cost, has_kink, measure_noise
 from .newton import RiemannianNewton
 
 # Evaluations of the cost that may bring no progress. A trust region shrinks by 36
@@ -202,9 +202,12 @@ class Corrector:
             keywords["initial_point"] = _population(problem, spread)
         else:
             shorten_first_step(optimizer, GENEROSITY * distance)
-        if population or getattr(optimizer, "use_rand", False):
-            with global_state_kept():
-                return optimizer.run(problem, **keywords)
+        if getattr(optimizer, "use_rand", False):  # So that runs can be repeated.
+            rng, manifold = np.random.default_rng(0), copy.copy(problem.manifold)
+            manifold.random_tangent_vector = partial(
+                problem.geometry.seeded_tangent, rng=rng
+            )
+            vars(problem)["manifold"] = manifold
         return optimizer.run(problem, **keywords)
 
     def _radius(self, problem: Watched) -> float:

@@ -14,9 +14,9 @@ from .._status import Halt, Status
 from ..geometry import Geometry
 from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
 from ..geometry.differences import nearby
+from ..problem.diagnosis import Noise, measure_noise
 from ..problem.frozen import FrozenProblem
 from ..problem.work import Counted
-from .diagnosis import Noise, measure_noise
 
 # The distance left, over the length that it is compared with. The estimate takes the
 # lowest curvature, so the true distance is mostly far smaller.

@@ -14,11 +14,11 @@ from .._pymanopt import Options, options
 from .._status import Halt, Status
 from ..geometry.arrays import Point
 from ..geometry.points import starting_point
+from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem
 from ..problem.plain import frozen
 from ..problem.work import Counted, Work
 from .convergence import Watched
-from .diagnosis import measure_noise
 
 # After this many iterations with no smaller gradient, its noise is measured.
 IDLE = 20

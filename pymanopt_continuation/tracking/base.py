@@ -6,7 +6,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..correctors.iterative import new_log
 from ..geometry.arrays import Point
 from ..geometry.points import starting_point
 from ..problem.family import Family
+from ..problem.parallel import map_runs
 from ..problem.plain import PlainProblem, runnable
 from ..problem.work import Work
 from .driver import Driver
@@ -243,47 +243,6 @@ class PathSolver(Optimizer):
             self._keep_every,
             self._warn,
         )
-
-
-def map_runs(
-    solver: Any,
-    problems: Iterable[Any],
-    executor: Executor | None,
-    run_options: dict[str, Any],
-) -> list[Any]:
-    """Return each run's result, or the exception that it raised, in order."""
-    if not isinstance(problems, Iterable):
-        raise TypeError(
-            f"problems must be an iterable of problems, not {type(problems).__name__}. "
-            "For one problem, call solver.run."
-        )
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}. Pass, "
-            "for example, a ProcessPoolExecutor()."
-        )
-    # Every run reads these again, so a generator must not be used up by the first.
-    run_options = {
-        name: tuple(value) if isinstance(value, Iterator) else value
-        for name, value in run_options.items()
-    }
-    runs = [partial(solver.run, problem, **run_options) for problem in problems]
-    if executor is None:
-        return [_outcome(run) for run in runs]
-    futures = [executor.submit(run) for run in runs]
-    try:
-        return [_outcome(future.result) for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
-
-
-def _outcome(run: Callable[[], Any]) -> Any:
-    try:
-        return run()
-    except Exception as error:
-        return error
 
 
 def _check_start(family: Family, lam: float, point: Point) -> None:

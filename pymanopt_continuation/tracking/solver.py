@@ -15,8 +15,9 @@ from .._checks import positive_count
 from .._pymanopt import options, set_options
 from ..correctors.adapter import Corrector
 from ..problem.homotopy import Homotopy
+from ..problem.parallel import map_runs
 from .adaptive import AdaptiveSteps
-from .base import Loop, PathSolver, given, map_runs
+from .base import Loop, PathSolver, given
 from .control import Controller, FixedSteps
 from .loop import follow, settle
 from .predictors import make_predictor

@@ -5,9 +5,9 @@ from functools import cached_property
 
 from ..correctors.adapter import Correction, Corrector
 from ..correctors.convergence import SHORT_STEP
-from ..correctors.diagnosis import measure_noise
 from ..geometry.arrays import Point, Tangent
 from ..geometry.curvature import Curvature
+from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem
 from .stability import escape, lowest_eigenvalues
 from .state import PathState, Sample

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._status import Halt, Status
 from ...correctors.adapter import Correction
-from ...correctors.diagnosis import measure_noise
 from ...geometry.arrays import Point, Tangent, is_finite
 from ...geometry.spectrum import Spectrum, lowest_eigenpairs
+from ...problem.diagnosis import measure_noise
 from ...problem.frozen import FrozenProblem
 from ..dense import between
 from ..records import Step

@@ -1,4 +1,4 @@
-"""Why a correction stalled: noise in the cost, a kink, or a wrong gradient."""
+"""What keeps a problem from being solved: noise, a kink, or a wrong gradient."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry.arrays import EPS, Point
 from ..geometry.differences import COARSE, cost_slope, nearby
-from ..problem.frozen import FrozenProblem
+from .frozen import FrozenProblem
 
 # Noise is everywhere and a kink is not, so noise is measured this share of the
 # point's size aside, over steps of some ten units in single precision's last place.
