@@ -153,7 +153,7 @@ class Geometry(Manifold):
         offset = self.ambient_offset(base, other)
         return self.euclidean_to_riemannian_gradient(base, offset)
 
-    def shoot(self, point: Point, vector: Tangent) -> Point:
+    def chord_retraction(self, point: Point, vector: Tangent) -> Point:
         """Retract, with the retraction that best undoes `chord`."""
         return self.retraction(point, vector)
 

@@ -28,7 +28,7 @@ class Hadamard(Geometry):
         """Return the distance."""
         return float(self.norm(base, self.chord(base, other)))
 
-    def shoot(self, point: Array, vector: Array) -> Array:
+    def chord_retraction(self, point: Array, vector: Array) -> Array:
         """Follow the geodesic."""
         return self.exp(point, vector)
 

@@ -2,7 +2,7 @@
 
 The value is the point from which the chords to the data, combined with the
 polynomial's weights, add up to zero. Chords are a smooth chart, so the order of
-accuracy is the polynomial's, and only `chord` and `shoot` are needed.
+accuracy is the polynomial's, and only `chord` and `chord_retraction` are needed.
 """
 
 from collections.abc import Sequence
@@ -53,7 +53,9 @@ def interpolate(
         length = geometry.norm(point, update)
         if not 0 < length < last:
             break
-        moved = geometry.shoot(point, geometry.to_tangent_space(point, update))
+        moved = geometry.chord_retraction(
+            point, geometry.to_tangent_space(point, update)
+        )
         if not is_finite(moved):
             break
         point, last = moved, length
@@ -87,7 +89,8 @@ def _newton_terms(
             if geometry.length_scale(node.point):  # It must show in the last digits.
                 step = max(step, geometry.difference_step(node.point) / speed)
             points += [
-                geometry.shoot(node.point, t * node.velocity) for t in (step, -step)
+                geometry.chord_retraction(node.point, t * node.velocity)
+                for t in (step, -step)
             ]
             slope = (unit[at + 1] - unit[at + 2]) / (2 * step)
         slopes += [slope] * node.conditions

@@ -35,7 +35,7 @@ class Factors(Geometry):
     chord = _factorwise("chord", ProductTangent)
     chord_length = _factorwise("chord_length", _norm)
     chord_pull = _factorwise("chord_pull", ProductTangent)
-    shoot = _factorwise("shoot", list)
+    chord_retraction = _factorwise("chord_retraction", list)
 
     @property
     def dim(self) -> int:

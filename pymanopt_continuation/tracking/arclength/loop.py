@@ -136,7 +136,7 @@ def _attempt(
     if beyond:  # The cost may not be defined out there.
         edge = float(np.clip(lam, low, high))
         size, lam = size * (edge - start.parameter) / (lam - start.parameter), edge
-    point = state.geometry.shoot(start.point, size * here.tangent.vector)
+    point = state.geometry.chord_retraction(start.point, size * here.tangent.vector)
     try:
         there = state.correct(here, (lam, point), here.position + size, fixed=beyond)
     except Rejected:
