@@ -46,6 +46,16 @@ class LinearSubspace(InSubspace):
     is_cone = True
 
 
+class Frames(Embedded):
+    """``Stiefel``."""
+
+    def weingarten(self, point: Array, vector: Array, normal: Array) -> Array:
+        """Multiply in the order that forms no n×n matrix."""
+        overlap = adjoint(vector) @ normal
+        turn = vector @ (adjoint(point) @ normal)
+        return -turn - point @ ((overlap + adjoint(overlap)) / 2)
+
+
 class Circles(Embedded):
     """``ComplexCircle``."""
 

@@ -32,7 +32,7 @@ _REPAIRS: dict[type, type] = {
     manifolds.Sphere: embedded.Embedded,
     manifolds.SphereSubspaceComplementIntersection: embedded.InSubspace,
     manifolds.SphereSubspaceIntersection: embedded.InSubspace,
-    manifolds.Stiefel: embedded.Embedded,
+    manifolds.Stiefel: embedded.Frames,
     manifolds.Symmetric: embedded.LinearSubspace,
     manifolds.SymmetricPositiveDefinite: hadamard.PositiveDefinite,
     manifolds.UnitaryGroup: embedded.Unitary,
