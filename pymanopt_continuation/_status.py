@@ -25,6 +25,7 @@ class Status(Enum):
     UNDECIDED = (
         "the last point is critical, but it is undecided whether it is a minimum"
     )
+    INFEASIBLE = "the constraints cannot be met near this point"
     MAX_ITERATIONS = "max_iterations was reached"
     MAX_TIME = "max_time was reached"
     MAX_COST_EVALUATIONS = "max_cost_evaluations was reached"
@@ -57,6 +58,10 @@ REMEDIES = {
     Status.UNDECIDED: (
         "Give the problem a preconditioner, or pass escape_saddles=False to accept "
         "any critical point"
+    ),
+    Status.INFEASIBLE: (
+        "The point violates them least, locally. Relax them or, if they can be met "
+        "elsewhere, start nearer there"
     ),
     Status.MAX_ITERATIONS: "Raise it, or continue with resume=result",
     Status.MAX_TIME: "Raise it, or continue with resume=result",

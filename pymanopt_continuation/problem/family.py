@@ -1,5 +1,8 @@
 """What a run follows: problems indexed by λ."""
 
+from collections.abc import Callable
+from typing import Any
+
 from ..geometry.arrays import Point
 from .derivatives import Derivatives
 from .frozen import FrozenProblem
@@ -21,7 +24,12 @@ class Family:
         Set on an artificial homotopy, of which only the end matters. Only there is
         the curvature examined, and the default steps, at least this many, look for
         no jumps.
+    controller, corrector : optional
+        The family's own defaults, in the place of the solver's.
     """
+
+    controller: Any = None
+    corrector: Any = None
 
     def __init__(
         self,
@@ -57,3 +65,24 @@ class Family:
     def salvage(self, last: Point, attempt: Point) -> Point:
         """Return a better answer to the last problem than a run ended early with."""
         return None
+
+    def solve(
+        self, lam: float, start: Point, correct: Callable[..., Any], limit: float | None
+    ) -> Any:
+        """Return the correction at λ, given the user's limit on the gradient norm.
+
+        ``correct(start, limit)`` runs the corrector on the problem as it is then, so
+        a family may change its problem between calls, or choose the limit itself.
+        """
+        return correct(start, limit)
+
+    def check(self, lam: float) -> None:
+        """Raise `Halt` if the step just accepted at λ ends the run in a failure."""
+
+    def shown(self, lam: float, point: Point) -> Point:
+        """Return the point to store for a corrected one."""
+        return point
+
+    def findings(self, lam: float, point: Point) -> dict[str, Any]:
+        """Return further fields of the result, for a run that ends at a step."""
+        return {}

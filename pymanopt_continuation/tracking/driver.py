@@ -164,6 +164,8 @@ class Driver:
                 _joined(earlier.path[-1], steps[0]),
                 *steps[1:],
             ]
+        with np.errstate(all="ignore"):
+            findings = state.family.findings(last.parameter, last.point)
         return ContinuationResult(
             point=copied(last.point),
             cost=last.cost,
@@ -177,6 +179,7 @@ class Driver:
             events=tuple(event for step in steps for event in step.events),
             path=Path(steps, state.geometry, state.family, state.tolerance),
             last_attempt=state.halt.attempt,
+            **findings,
             **totals,  # type: ignore[arg-type]
         )
 

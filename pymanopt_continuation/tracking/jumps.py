@@ -115,9 +115,8 @@ def descended(trial: Trial) -> Trial:
     for _ in range(MAX_ROUNDS):
         if not trial.converged or trial.escape is None:
             return trial
-        correction = trial.correction.then(
-            DESCENT(problem, trial.escape, state.tolerance)
-        )
+        later = corrected(state, trial.parameter, trial.escape, DESCENT)
+        problem, correction = later.problem, trial.correction.then(later.correction)
         trial = examined(Trial(state, problem, DESCENT, correction))
     failure = Halt(
         Status.CORRECTOR_FAILED, "it went from saddle to saddle", trial.point

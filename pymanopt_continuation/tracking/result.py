@@ -4,6 +4,7 @@ import html
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from .._status import Status
@@ -39,6 +40,12 @@ class ContinuationResult(OptimizerResult):
         The steps, and a function of λ between them.
     last_attempt : point or None
         Where the corrector ended, if the run ended in an unfinished correction.
+    multipliers : list of ndarray or None
+        For a `CompositeProblem`, an array for each term and then each constraint. For
+        `TruncatedSquares` it holds 1 for an inlier and 0 for an outlier.
+    constraint_violation, optimality : float or None
+        For a `CompositeProblem`, the largest violation in its constraint's own units,
+        and the relative KKT residual.
     """
 
     success: bool
@@ -49,6 +56,9 @@ class ContinuationResult(OptimizerResult):
     events: tuple[Event, ...]
     path: Path
     last_attempt: Point = None
+    multipliers: list[np.ndarray] | None = None
+    constraint_violation: float | None = None
+    optimality: float | None = None
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__

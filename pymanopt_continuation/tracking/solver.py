@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -84,6 +85,7 @@ class ContinuationSolver(PathSolver):
     ) -> None:
         super().__init__(keep_every, warn, optimizer_options, max_iterations=100_000)
         make_predictor(predictor)
+        self._corrector_is_default = corrector is None
         if corrector is None:
             corrector = TrustRegions()
         if not isinstance(corrector, Optimizer) or isinstance(corrector, PathSolver):
@@ -116,11 +118,17 @@ class ContinuationSolver(PathSolver):
                     "kind of solver. Start a new run with initial_point=result.point "
                     "and initial_parameter=result.parameter."
                 )
-        controller = self._controller or AdaptiveSteps()
-        if self._controller is None and family.homotopy_steps:
+        controller = self._controller or family.controller
+        if controller is None and family.homotopy_steps:
             longest = abs(end - first) / family.homotopy_steps
             controller = AdaptiveSteps(detect_jumps=False, max_step=longest)
-        optimizer = copy.copy(self._corrector)
+        controller = controller or AdaptiveSteps()
+        if family.controller and isinstance(controller, AdaptiveSteps):
+            # Such a family changes its problems as it goes, which looks like a jump.
+            controller = replace(controller, detect_jumps=False)
+        optimizer = copy.copy(
+            (self._corrector_is_default and family.corrector) or self._corrector
+        )
         if isinstance(family, Homotopy) and (limit := given(settings.max_iterations)):
             own = options(optimizer).max_iterations
             set_options(optimizer, max_iterations=own and max(own, limit))

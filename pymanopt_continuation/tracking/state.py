@@ -92,10 +92,11 @@ class State:
     ) -> Step:
         """Make a step of the end of a correction."""
         known = correction.cost, correction.gradient_norms[-1]
+        point = self.family.shown(problem.parameter, correction.point)
         return Step(
             problem.parameter,
-            correction.point,
-            *self.family.values(problem.parameter, correction.point, known),
+            point,
+            *self.family.values(problem.parameter, point, known),
             corrector_iterations=correction.iterations,
             _accepted_iterations=correction.iterations,
             gradient_norms=correction.gradient_norms,
@@ -113,8 +114,9 @@ class State:
         )
 
     def check(self, step: Step) -> None:
-        """Halt if rounding kept a step from the user's tolerance."""
-        limit, norm = self.tolerance.gradient_norm, step.gradient_norms[-1]
+        """Halt if the family objects to a step, or it misses the user's tolerance."""
+        self.family.check(step.parameter)
+        limit, norm = self.start.min_gradient_norm, step.gradient_norms[-1]
         if limit is not None and norm > limit and self.family.matters(step.parameter):
             raise Halt(Status.ROUNDING_LEVEL, f"the gradient norm stalls at {norm:.1e}")
 

@@ -1,6 +1,7 @@
 """A predicted and corrected point, and what can be asked about it."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from ..correctors.adapter import Correction, Corrector
@@ -158,7 +159,14 @@ def corrected(
     corrector, predicted = corrector or state.corrector, not state.family.homotopy_steps
     # Right after a jump, the curvature may be changing by orders of magnitude.
     curvature = state.curvature if state.steps and state.current.continuous else None
-    correction = corrector(problem, start, state.tolerance, curvature, predicted, reach)
+
+    def correct(point: Point, limit: float | None) -> Correction:
+        nonlocal problem
+        problem = state.at(lam)
+        state.tolerance = replace(state.tolerance, gradient_norm=limit)
+        return corrector(problem, point, state.tolerance, curvature, predicted, reach)
+
+    correction = state.family.solve(lam, start, correct, state.start.min_gradient_norm)
     return Trial(state, problem, corrector, correction)
 
 

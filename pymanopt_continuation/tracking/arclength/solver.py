@@ -71,7 +71,7 @@ class ArclengthSolver(PathSolver):
                 f"run got the keywords {', '.join(keywords)}, but ArclengthSolver has "
                 "no corrector to pass them to. Leave them out."
             )
-        if isinstance(start.family, Homotopy):
+        if isinstance(start.family, Homotopy) or start.family.controller:
             raise TypeError(
                 "problem has no parameter for ArclengthSolver to vary. Pass a "
                 "ParametricProblem, or use ContinuationSolver."
