@@ -8,6 +8,8 @@ from typing import Any
 from ._errors import ConvergenceWarning
 from .applications.completion import Completion, complete_matrix, completion_homotopy
 from .applications.karcher import karcher_homotopy, karcher_mean
+from .composite.problem import CompositeProblem
+from .composite.terms import L1, GroupL1, Max, ProximalTerm, TruncatedSquares
 from .correctors import RiemannianBFGS, RiemannianNewton
 from .plotting import plot_convergence, plot_path, plot_steps, plot_validation
 from .problem import DerivativeReport, ParametricProblem, check_derivatives
@@ -27,21 +29,27 @@ from .tracking import (
 
 # LowRankImputer is left out, or a star import would need scikit-learn.
 __all__ = [
+    "L1",
     "AdaptiveSteps",
     "ArclengthSolver",
     "AsymptoticSteps",
     "Completion",
+    "CompositeProblem",
     "ContinuationResult",
     "ContinuationSolver",
     "ConvergenceWarning",
     "DerivativeReport",
     "Event",
+    "GroupL1",
+    "Max",
     "ParametricProblem",
     "Path",
+    "ProximalTerm",
     "RiemannianBFGS",
     "RiemannianNewton",
     "Status",
     "Step",
+    "TruncatedSquares",
     "check_derivatives",
     "complete_matrix",
     "completion_homotopy",

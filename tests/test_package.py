@@ -21,6 +21,7 @@ LAYERS = [
     "problem",
     "correctors",
     "tracking",
+    "composite",
     "applications",
     "plotting",
     "__init__",

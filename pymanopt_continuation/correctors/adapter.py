@@ -43,7 +43,10 @@ PROGRESS = 0.9
 # flattening, in at least so many iterations, or if its slope grew like a pole's.
 FAR, LONG, POLE = 30, 100, 1e12
 
-KINK = "Smooth the cost; the point is the lowest that was reached"
+KINK = (
+    "State the kink as a term of a CompositeProblem, or smooth the cost; the point is "
+    "the lowest that was reached"
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Nonsmooth terms, constraints, and the path that sharpens them."""

@@ -1,0 +1,165 @@
+"""A term or constraint within one run: z(x), and products with its Jacobian J."""
+
+import importlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..geometry import Geometry
+from ..geometry.arrays import Point, Tangent, leaves
+from ..geometry.cache import PointCache
+from ..problem.backends import make_backend
+from .constraints import Box
+from .envelope import Array, Function, Term
+from .terms import TruncatedSquares
+
+# An ambient vector, shaped like the point's arrays; empty for zero.
+Arrays = Sequence[Array]
+
+
+class Block:
+    """z = matrix·x for the entries x of the point, or with no matrix z = x.
+
+    The envelope has the width λ·`unit` until that reaches `least`. Below, the width
+    stays, and the multiplier's `estimate` makes up the difference. With the true
+    multiplier the minimiser is the same, but the Hessian is no worse conditioned.
+    """
+
+    knows_curvature = knows_products = True
+    # The norms of J's rows (for a term, their mean), and how large z has been beside
+    # what the point's length changes it by: up to 1, and less for far-off data.
+    slopes: Any
+    extent: float
+    unit: Any
+    least: Any
+    estimate: Array
+
+    def __init__(self, name: str, term: Term, matrix: Any = None) -> None:
+        self.name, self.term, self.matrix = name, term, matrix
+        self.is_convex = not isinstance(term, TruncatedSquares)
+        self.on_point = type(self) is Block and matrix is None and self.is_convex
+
+    def smoothing(self, lam: float) -> tuple[Any, Array]:
+        """Return the envelope's width and shift."""
+        width = np.maximum(lam * self.unit, self.least)
+        return width, (1 - lam * self.unit / np.where(width, width, 1)) * self.estimate
+
+    def value(self, point: Point) -> Array:
+        """Return z."""
+        arrays = leaves(point)
+        x = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=None)
+        return x if self.matrix is None else self.matrix @ x.ravel()
+
+    def violation(self, point: Point) -> Array:
+        """Return how far z lies beyond a constraint's bounds, with its sign."""
+        z, box = self.value(point), self.term
+        return z - np.clip(z, box.lb, box.ub) if isinstance(box, Box) else 0 * z.real
+
+    def pull(self, point: Point, weights: Array) -> Arrays:
+        """Return the gradient of ⟨weights, z⟩."""
+        return split(weights if self.matrix is None else self.matrix.T @ weights, point)
+
+    def products(self, geometry: Geometry, point: Point, weights: Array) -> Function:
+        """Return the map from a tangent vector to J and ∇²⟨weights, z⟩ times it."""
+        products = self._products(point, weights)
+        return lambda vector: products(leaves(geometry.embedding(point, vector)))
+
+    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+        return lambda vector: (self.value(vector), ())
+
+    def difference(self, geometry: Geometry, x: Point, v: Tangent, h: float) -> Array:
+        """Return J·v by a central difference over the length h."""
+        t = h / (geometry.norm(x, v) or 1)
+        ahead, behind = (self.value(geometry.retraction(x, s * v)) for s in (t, -t))
+        return (ahead - behind) / (2 * t)
+
+
+class _Written(Block):
+    """A NumPy function with a hand-written Jacobian."""
+
+    knows_curvature = False
+
+    def __init__(self, name: str, term: Term, function: Function, jac: Function):
+        super().__init__(name, term)
+        self._function, self._jac = function, jac
+        self._jacobian = PointCache(self._checked_jacobian)
+
+    def value(self, point: Point) -> Array:
+        return _array(self._function(*leaves(point)))
+
+    def pull(self, point: Point, weights: Array) -> Arrays:
+        return split((self._jacobian(point).T @ weights.ravel().conj()).conj(), point)
+
+    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+        matrix, shape = self._jacobian(point), weights.shape
+        return lambda v: ((matrix @ np.concatenate(v, axis=None)).reshape(shape), ())
+
+    def _checked_jacobian(self, point: Point) -> Any:
+        matrix, arrays, z = self._jac(*leaves(point)), leaves(point), self.value(point)
+        shape = z.size, sum(array.size for array in arrays)
+        if not (sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
+            matrix, full = np.array(matrix), z.shape + arrays[0].shape
+            if matrix.shape == full or (1 in shape and matrix.size == max(shape)):
+                matrix = matrix.reshape(z.size, -1)
+        if matrix.shape != shape:
+            raise ValueError(
+                f"{self.name}: jac returned shape {matrix.shape}. Return {shape}: a "
+                "row for each value, and a column for each entry of the point."
+            )
+        return matrix
+
+
+class _Automatic(Block):
+    """With the weights as a variable too, the Hessian of ⟨weights, z⟩ holds J."""
+
+    def __init__(self, name: str, term: Term, function: Function, backend: str):
+        def weighted(*arguments: Any) -> Any:
+            z = function(*arguments[:-2])
+            z = xp.stack(z) if isinstance(z, list | tuple) else z
+            return xp.real(xp.sum(xp.conj(arguments[-2]) * z))
+
+        super().__init__(name, term)
+        self._weighted = make_backend(backend, weighted)
+        self._plain = make_backend(backend, lambda *x: function(*x[:-1]))
+        xp = importlib.import_module(self._plain.library)
+
+    def value(self, point: Point) -> Array:
+        return _array(self._plain.value(leaves(point), 0.0))
+
+    def pull(self, point: Point, weights: Array) -> Arrays:
+        return self._weighted.gradient([*leaves(point), weights], 0.0)[:-1]
+
+    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+        hessian = self._weighted.hessian(arrays := [*leaves(point), weights], 0.0)
+
+        def products(vector: Arrays) -> tuple[Array, Arrays]:
+            pairs = zip([*vector, 0 * weights], arrays, strict=True)
+            *curvature, change = hessian([np.asarray(v, x.dtype) for v, x in pairs])
+            return change, curvature
+
+        return products
+
+
+def mapped(name: str, term: Term, function: Function, backend: str) -> Block:
+    """Return the block for z = function(x)."""
+    if term.jac is not None:
+        return _Written(name, term, function, term.jac)
+    if backend == "numpy":
+        raise ValueError(f"{name}: backend 'numpy' cannot differentiate. Give a jac.")
+    return _Automatic(name, term, function, backend)
+
+
+def split(entries: Array, point: Point) -> Arrays:
+    """Give entries the shapes of a point's arrays, and keep real ones real."""
+    arrays, flat, start = [], entries.ravel(), 0
+    for leaf in leaves(point):
+        part = flat[start : (start := start + leaf.size)].reshape(leaf.shape)
+        arrays.append(part if np.iscomplexobj(leaf) else part.real)
+    return arrays
+
+
+def _array(value: Any) -> Array:
+    return np.array(value, complex if np.iscomplexobj(value) else float, ndmin=1)

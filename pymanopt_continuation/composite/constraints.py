@@ -1,0 +1,54 @@
+"""SciPy's constraints, as the indicator of a box."""
+
+from typing import Any
+
+import numpy as np
+
+from .envelope import Array, Proximal, Term
+
+UNSUPPORTED = ("keep_feasible", "finite_diff_rel_step", "finite_diff_jac_sparsity")
+
+
+class Box(Term):
+    """Zero where lb ≤ z ≤ ub. Its width may differ from entry to entry."""
+
+    def __init__(self, constraint: Any, name: str) -> None:
+        given = vars(constraint)
+        self.function = given.get("fun")
+        self.jac = given["jac"] if callable(given.get("jac")) else None
+        for option in UNSUPPORTED:
+            if np.sum(given.get(option) if given.get(option) is not None else 0):
+                raise ValueError(
+                    f"{name}: {option} is not supported, since the path comes from "
+                    "outside the feasible set and forms no Jacobian. Leave it out."
+                )
+        try:
+            self.lb, self.ub = np.broadcast_arrays(constraint.lb, constraint.ub)
+            valid = (self.lb <= self.ub) & (self.lb < np.inf) & (self.ub > -np.inf)
+        except (TypeError, ValueError):
+            valid = np.zeros(1, bool)
+        if not valid.all():
+            raise ValueError(
+                f"{name}: no value lies between lb and ub. Pass real lb <= ub of "
+                "matching shapes, with -np.inf or np.inf for no bound."
+            )
+
+    def _check(self, z: Array, name: str) -> None:
+        """Also give the bounds the shape of z."""
+        shape = z.shape if self.lb.shape == (z.size,) else self.lb.shape
+        try:
+            self.lb = np.broadcast_to(self.lb.astype(float).reshape(shape), z.shape)
+            self.ub = np.broadcast_to(self.ub.astype(float).reshape(shape), z.shape)
+        except ValueError:
+            raise ValueError(
+                f"{name}: lb and ub have shape {shape}, but bound an array of shape "
+                f"{z.shape}. Pass numbers, or arrays of that shape."
+            ) from None
+
+    def _kink(self, z: Array) -> Array:
+        return np.where(z - self.lb < self.ub - z, self.lb, self.ub)
+
+    def _proximal(self, u: Array, width: Array) -> Proximal:
+        nearest = np.clip(u, self.lb, self.ub)
+        active = (u != nearest) | (self.lb == self.ub)
+        return nearest, u - nearest, lambda du: active * du

@@ -1,0 +1,247 @@
+"""The nonsmooth terms of a `CompositeProblem`."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._checks import finite_number, nonnegative, positive
+from .envelope import Array, Envelope, Function, Proximal, Term
+
+# Max starts with about this share of its entries active. With many more it is the
+# mean, whose minimiser forgets the start: the points of a packing then coalesce.
+ACTIVE_SHARE = 0.1
+# TruncatedSquares is quadratic for this share of its width beyond the threshold. A
+# width below the second share of the threshold no longer changes the basin.
+QUADRATIC_SHARE, DECIDED = 0.3, 0.1
+# A user's proximal map is differenced over this share of what it removes.
+STEP = 1e-4
+
+
+@dataclass(eq=False)
+class GroupL1(Term):
+    """Σ weight·‖z‖ along `axis`, for z = function(x): sparse rows, sums of distances.
+
+    Parameters
+    ----------
+    function, weight, jac : optional
+        As for `L1`. An array of weights has an entry for each norm.
+    axis : int or tuple of int, default -1
+        The axes of z that each Euclidean norm runs over.
+    """
+
+    function: Function | None = None
+    _: KW_ONLY
+    weight: Any = 1
+    axis: int | tuple[int, ...] = -1
+    jac: Function | None = None
+
+    def __post_init__(self) -> None:
+        self.weight = np.array(self.weight)
+        for extreme in (self.weight.min(), self.weight.max()):
+            _weight(extreme)
+
+    def _check(self, z: Array, name: str) -> None:
+        shape = _norms(z, self.axis, name).squeeze(self.axis).shape
+        pairs = zip(self.weight.shape[::-1], shape[::-1], strict=False)
+        if self.weight.ndim > len(shape) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(
+                f"{name}: weight has shape {self.weight.shape}, but the term sums an "
+                f"array of shape {shape}. Pass a number, or an array of that shape."
+            )
+
+    def _value(self, z: Array) -> float:
+        return float(np.sum(self.weight * _norms(z, self.axis).squeeze(self.axis)))
+
+    def _proximal(self, u: Array, width: float) -> Proximal:
+        axis, norms = self.axis, _norms(u, self.axis)
+        radius = np.broadcast_to(width * self.weight, norms.squeeze(axis).shape)
+        radius = radius.reshape(norms.shape)
+        shrink = np.divide(radius, norms, out=1.0 * (radius > 0), where=norms > radius)
+        unit = np.divide(u, norms, out=0 * u, where=norms > radius)
+        excess = shrink * u
+        return u - excess, excess, lambda du: shrink * (du - _along(unit, du, axis))
+
+
+@dataclass(eq=False)
+class L1(GroupL1):
+    """Σ weight·|zᵢ|, for z = function(x): sparsity, or a robust fit.
+
+    Parameters
+    ----------
+    function : callable, optional
+        Takes the point as a pymanopt cost does, and returns a real or complex array.
+        By default the point itself, whose zeros are then exact.
+    weight : float or array_like, default 1
+        Not negative. An array has an entry for each entry of z.
+    jac : callable, optional
+        The hand-written Jacobian of `function`: an array, a sparse matrix or a
+        ``LinearOperator``, with a row for each entry of z and a column for each entry
+        of the point. Both functions then take NumPy arrays.
+    """
+
+    axis: tuple[()] = field(default=(), init=False, repr=False)
+
+
+@dataclass(eq=False)
+class Max(Term):
+    """weight·max zᵢ, for z = function(x): minimax problems and packings.
+
+    Parameters
+    ----------
+    function, weight, jac : optional
+        As for `L1`, with a real z and one weight.
+    """
+
+    function: Function | None = None
+    _: KW_ONLY
+    weight: float = 1
+    jac: Function | None = None
+
+    def __post_init__(self) -> None:
+        self.weight = _weight(self.weight)
+
+    def _value(self, z: Array) -> float:
+        return self.weight * float(z.max())
+
+    def _first_width(self, z: Array) -> float:
+        rise = np.maximum(z - np.quantile(z, 1 - ACTIVE_SHARE), 0).sum()
+        return rise / self.weight if self.weight else 0.0
+
+    def _kink(self, z: Array) -> float:
+        return np.inf
+
+    def _proximal(self, u: Array, width: float) -> Proximal:
+        """Cut the top off u, at the level where width·weight lies above it."""
+        below = u - u.max()
+        sums = np.cumsum(np.sort(below, axis=None)[::-1]) - width * self.weight
+        excess = np.maximum(below - np.max(sums / np.arange(1, u.size + 1)), 0)
+        top, count = excess > 0, np.count_nonzero(excess) or 1
+        return u - excess, excess, lambda du: top * (du - np.vdot(top, du) / count)
+
+
+@dataclass(eq=False)
+class ProximalTerm(Term):
+    """weight·g(z), for z = function(x) and a convex g of your own.
+
+    Parameters
+    ----------
+    value, prox : callable
+        ``value(z)`` is g(z), and ``prox(z, step)`` is the p that minimises
+        step·g(p) + ‖p − z‖²/2. Both take NumPy arrays.
+    function, weight, jac : optional
+        As for `L1`, with one weight.
+    """
+
+    value: Function
+    prox: Function
+    function: Function | None = None
+    _: KW_ONLY
+    weight: float = 1
+    jac: Function | None = None
+
+    def __post_init__(self) -> None:
+        self.weight = _weight(self.weight)
+
+    def _check(self, z: Array, name: str) -> None:
+        width = (self._first_width(z) or 1) / 2
+        if (p := self._nearest(z, width)).shape == z.shape:
+            line = (p + t * v for t in (0, 0.05, -0.05) for v in (z - p, p))
+            costs = [width * self._value(q) + np.sum(abs(q - z) ** 2) / 2 for q in line]
+            if min(costs) >= costs[0] - STEP**2 * abs(costs[0]):
+                return
+        raise ValueError(
+            f"{name}: prox is not the proximal map of value. Return the array p, "
+            "shaped like z, that minimises step * value(p) + sum((p - z)**2) / 2."
+        )
+
+    def _value(self, z: Array) -> float:
+        return self.weight * float(self.value(z.copy()))
+
+    def _nearest(self, u: Array, width: float) -> Array:
+        return np.array(self.prox(u.copy(), width * self.weight))
+
+    def _proximal(self, u: Array, width: float) -> Proximal:
+        p = self._nearest(u, width)
+        reach = STEP * max(np.abs(u - p).max(), STEP * np.abs(u).max()) or 1
+
+        def derivative(du: Array) -> Array:
+            h = reach / (np.abs(du).max() or 1)
+            ahead, behind = (self._nearest(u + t * du, width) for t in (h, -h))
+            return du - (ahead - behind) / (2 * h)
+
+        return p, u - p, derivative
+
+
+@dataclass(eq=False)
+class TruncatedSquares(Term):
+    """Σ min(|zᵢ|², threshold²), for z = function(x): a fit that ignores outliers.
+
+    Parameters
+    ----------
+    function, jac : callable
+        As for `L1`; `jac` is optional. z holds the residuals.
+    threshold : float
+        The largest residual of an inlier.
+    axis : int or tuple of int, optional
+        If given, the residuals are the Euclidean norms along these axes of z.
+    """
+
+    function: Function | None = field()
+    _: KW_ONLY
+    threshold: float
+    axis: Any = None
+    jac: Function | None = None
+
+    def __post_init__(self) -> None:
+        positive(finite_number(self.threshold, "threshold"), "threshold")
+        self.axis = () if self.axis is None else self.axis
+
+    def _check(self, z: Array, name: str) -> None:
+        _norms(z, self.axis, name)
+
+    def _value(self, z: Array) -> float:
+        return float(np.sum(np.minimum(_norms(z, self.axis), self.threshold) ** 2))
+
+    def _first_width(self, z: Array) -> float:
+        return 2 * max(_norms(z, self.axis).max(), self.threshold)
+
+    def _inliers(self, z: Array) -> Array:
+        return 1.0 * (_norms(z, self.axis).squeeze(self.axis) <= self.threshold)
+
+    def _envelope(self, z: Array, width: float, shift: Array) -> Envelope:
+        """Join r² to a constant by a concave parabola, between two radii.
+
+        This is graduated non-convexity (Yang, Antonante, Tzoumas and Carlone, 2020),
+        with both radii above the threshold, so that inliers keep their full weight.
+        """
+        r, span = _norms(z, self.axis), (1 - QUADRATIC_SHARE) * width
+        inner = self.threshold + QUADRATIC_SHARE * width
+        beyond, left = r > inner, np.maximum(inner + span - r, 0)
+        unit = np.divide(z, r, out=0 * z, where=beyond)
+        bend = np.divide(inner, span, out=0 * r, where=beyond & (left > 0))
+        weight = np.divide(bend * left, r, out=np.ones_like(r), where=beyond)
+        value = np.where(beyond, inner * (inner + span) - bend * left**2, r**2).sum()
+
+        def curvature(dz: Array) -> Array:
+            return 2 * (weight * dz - (weight + bend) * _along(unit, dz, self.axis))
+
+        doubt = (r > self.threshold) & (left > 0) & (width > DECIDED * self.threshold)
+        return Envelope(value, 2 * weight * z, curvature, np.where(doubt, 0, z))
+
+
+def _weight(value: Any) -> float:
+    return nonnegative(finite_number(value, "weight"), "weight")
+
+
+def _norms(z: Array, axis: Any, name: str = "") -> Array:
+    try:
+        return np.sqrt(np.sum((z.conj() * z).real, axis, keepdims=True))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name}: z has shape {z.shape}, and no axis {axis!r}. Pass one it has."
+        ) from None
+
+
+def _along(unit: Array, dz: Array, axis: Any) -> Array:
+    return unit * np.sum((unit.conj() * dz).real, axis, keepdims=True)
