@@ -5,7 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pymanopt import Problem
+import numpy as np
+from pymanopt import Problem, manifolds
 from pymanopt.autodiff import Function
 from pymanopt.manifolds.fixed_rank import _FixedRankPoint, _FixedRankTangentVector
 from pymanopt.manifolds.product import _ProductTangentVector
@@ -14,6 +15,38 @@ from pymanopt.optimizers.optimizer import Optimizer
 FixedRankPoint = _FixedRankPoint
 FixedRankTangent = _FixedRankTangentVector
 ProductTangent = _ProductTangentVector
+
+_HERMITIAN = (
+    manifolds.HermitianPositiveDefinite,
+    manifolds.SpecialHermitianPositiveDefinite,
+)
+_COMPLEX = (
+    *_HERMITIAN,
+    manifolds.ComplexCircle,
+    manifolds.ComplexEuclidean,
+    manifolds.ComplexGrassmann,
+    manifolds.PSDFixedRankComplex,
+    manifolds.UnitaryGroup,
+)
+
+
+def blank_point(stock: Any, manifold: Any) -> np.ndarray:
+    """Return zeros with the shape and type of a point of pymanopt's class `stock`."""
+    if stock is manifolds.Positive:
+        shape = (manifold._k, manifold._m, manifold._n)[manifold._k == 1 :]
+    elif stock is manifolds.PoincareBall:
+        shape = (manifold._k, manifold._n)[manifold._k == 1 :]
+    else:
+        shape = stock.zero_vector(manifold, np.zeros(())).shape
+    return np.zeros(shape, complex if stock in _COMPLEX else float)
+
+
+def correct_dimension(twin: Any) -> None:
+    """Set the real dimension of one's own copy of a manifold, where it is wrong."""
+    if isinstance(twin, manifolds.Product):
+        twin._dimension = sum(int(factor.dim) for factor in twin.manifolds)
+    elif isinstance(twin, _HERMITIAN):
+        twin._dimension = twin._k * (twin._n**2 - isinstance(twin, _HERMITIAN[1]))
 
 
 class Options(NamedTuple):

@@ -210,7 +210,7 @@ class Corrector:
             manifold.random_tangent_vector = partial(
                 problem.geometry.seeded_tangent, rng=rng
             )
-            vars(problem)["manifold"] = manifold
+            problem.__dict__["manifold"] = manifold
         return optimizer.run(problem, **keywords)
 
     def _radius(self, problem: Watched) -> float:

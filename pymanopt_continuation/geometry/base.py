@@ -1,37 +1,74 @@
 """What path tracking needs of a manifold, built from its required methods."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 from scipy.integrate import solve_ivp
 
-from .arrays import EPS, Point, Tangent, flatten, leaves, rebuild, unflatten
-from .randomness import global_state_kept
+from .._pymanopt import blank_point
+from .arrays import (
+    EPS,
+    Point,
+    Tangent,
+    contain,
+    copied,
+    flatten,
+    is_finite,
+    leaves,
+    rebuild,
+    unflatten,
+)
+from .cache import cached_property
 
 # The relative step at which a central difference balances rounding and truncation.
 DIFFERENCE_STEP = EPS ** (1 / 3)
 # The share of a typical distance that pymanopt's TrustRegions starts with.
 FIRST_RADIUS = 1 / 8
+# The tolerances of the flow that stands in for a retraction: near rounding, since
+# gradients are differenced along it.
+FLOW_TOLERANCES = {"rtol": 1e-13, "atol": 1e-15}
+# Two norms of a vector that agree to within this rounding come from one metric.
+SAME_NORM = 1e-12
+# The one attribute that a twin has beyond those of the user's manifold.
+LINK = "_continuation_geometry"
 
 
-class Geometry(Manifold):
+class Geometry:
     """Fallbacks for pymanopt's optional methods, and the additions tracking needs.
 
-    `repair` puts this class last among a manifold's bases, so whatever the
-    manifold defines itself comes first. The defaults suit a submanifold of the
-    space of arrays that its points are stored in.
+    The additions stay here, where no name of a user's class can clash with them.
+    Users and optimizers get `manifold`, a twin of the `original` one, which `repair`
+    gives the same methods of pymanopt's interface as this object. The defaults suit
+    a submanifold of the space of arrays that its points are stored in.
     """
 
-    stock_manifold: Manifold
     # Whether every positive multiple of a point is one, so that points have units.
     is_cone = False
+    # Whether only a real point can show what points look like, and the last that did.
+    learns = True
+    _seen: Point = None
+
+    def __init__(self, original: Manifold, twin: Manifold, stock: Any) -> None:
+        """Take `stock` as the class of pymanopt's that the manifold has, if any."""
+        self.original, self.manifold, self.stock = original, twin, stock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("manifold"), name)
+
+    def __str__(self) -> str:
+        return str(self.manifold)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.manifold, LINK), {"seen": self._seen}
+
+    def __setstate__(self, state: dict[str, Point]) -> None:
+        self.adopt(state["seen"])
 
     def retraction(self, point: Point, tangent_vector: Tangent) -> Point:
         """Use the exponential map, or else flow along the projected vector."""
         try:
-            return self.stock_manifold.exp(point, tangent_vector)
+            return self.original.exp(point, tangent_vector)
         except NotImplementedError:
             vector = self.embedding(point, tangent_vector)
 
@@ -39,9 +76,7 @@ class Geometry(Manifold):
             at = unflatten(point, entries)
             return flatten(self.embedding(at, self.projection(at, vector)))
 
-        flow = solve_ivp(
-            velocity, (0, 1), flatten(point), "DOP853", rtol=1e-13, atol=1e-15
-        )
+        flow = solve_ivp(velocity, (0, 1), flatten(point), "DOP853", **FLOW_TOLERANCES)
         return unflatten(point, flow.y[:, -1])
 
     def transport(self, point_a: Point, point_b: Point, vector: Tangent) -> Tangent:
@@ -64,24 +99,50 @@ class Geometry(Manifold):
 
     @cached_property
     def example_point(self) -> Point:
-        """A point that shows the shapes and types of all points."""
-        with global_state_kept():
-            return self.random_point()
+        """A point that shows the shapes and types of all; drawn if none was seen."""
+        return self.random_point()
 
     @cached_property
     def example_tangent(self) -> Tangent:
         """A vector that shows the shapes and types of all tangent vectors."""
-        point = self.example_point
+        return self._zero(self.example_point)
+
+    def _zero(self, point: Point) -> Tangent:
         zero = self.zero_vector(point)
         arrays = zip(leaves(zero), leaves(point), strict=False)
         return rebuild(zero, (z.astype(np.result_type(z, x)) for z, x in arrays))
+
+    def adopt(self, point: Point) -> None:
+        """Make a point of the manifold the example, if one is needed."""
+        if self.learns and point is not None:
+            zero, point = self._zero(point), copied(point)
+            vars(self).update(example_point=point, example_tangent=zero, _seen=point)
+
+    def template(self, value: Any, afresh: bool) -> Point:
+        """Return a point with the containers, shapes and types that `value` needs.
+
+        A manifold that `learns` makes one out of the first value, or `afresh`, by a
+        step of length zero. That raises an error if the value does not fit.
+        """
+        if not self.learns or (self._seen is not None and not afresh):
+            return self.example_point
+        point = _arrays(value, self.point_layout)
+        zero = self._zero(point)
+        if any(map(np.iscomplexobj, leaves(zero))):
+            pairs = zip(leaves(point), leaves(zero), strict=True)
+            point = rebuild(point, (x.astype(z.dtype) for x, z in pairs))
+        with np.errstate(all="ignore"):
+            point = self.retraction(point, zero)
+        if is_finite(point):
+            self.adopt(point)
+        return point
 
     @cached_property
     def has_flat_metric(self) -> bool:
         """Whether the metric is the dot product of the stored entries."""
         point, rng = self.example_point, np.random.default_rng(0)
         vectors = (self.seeded_tangent(point, rng) for _ in range(2))
-        return all(abs(np.linalg.norm(flatten(v)) - 1) < 1e-12 for v in vectors)
+        return all(abs(np.linalg.norm(flatten(v)) - 1) < SAME_NORM for v in vectors)
 
     @cached_property
     def converts_hessians(self) -> bool:
@@ -111,7 +172,7 @@ class Geometry(Manifold):
 
         The result is not finite if there is no such point nearby.
         """
-        return self.retraction(point, 0.0 * self.example_tangent)
+        return self.retraction(point, self._zero(point))
 
     def length_scale(self, point: Point) -> float:
         """Return the length of a step that changes `point` altogether; it may be 0."""
@@ -157,7 +218,34 @@ class Geometry(Manifold):
         """Retract, with the retraction that best undoes `chord`."""
         return self.retraction(point, vector)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from .repair import repair
 
-        return repair, (self.stock_manifold,)
+class Stock(Geometry):
+    """One of pymanopt's manifolds of single arrays, whose shape is known."""
+
+    @cached_property
+    def _blank(self) -> np.ndarray:
+        return blank_point(self.stock, self.original)
+
+    def zero_vector(self, point: np.ndarray) -> np.ndarray:
+        """Return zeros, complex on a complex manifold."""
+        return np.zeros(
+            self._blank.shape, complex if np.iscomplexobj(point) else self._blank.dtype
+        )
+
+    @cached_property
+    def example_point(self) -> np.ndarray:
+        """A point in general position, and always the same."""
+        noise = np.random.default_rng(0).standard_normal(flatten(self._blank).size)
+        return self._from_noise(unflatten(self._blank, noise))
+
+    def _from_noise(self, noise: np.ndarray) -> np.ndarray:
+        return self.stock.retraction(self.original, noise, self._blank)
+
+
+def _arrays(value: Any, layout: Any) -> Point:
+    """Convert to double-precision arrays, grouped as a ``point_layout`` says."""
+    if layout == 1:
+        return np.array(value, complex if np.iscomplexobj(value) else float)
+    groups = [1] * layout if isinstance(layout, int) else layout
+    parts = [_arrays(*pair) for pair in zip(value, groups, strict=True)]
+    return contain(value, parts) if isinstance(value, tuple) else parts

@@ -1,4 +1,4 @@
-"""Memoisation on the values of array arguments."""
+"""Memoisation, with no locks."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -8,6 +8,23 @@ import numpy as np
 from .arrays import leaves
 
 T = TypeVar("T")
+
+
+class cached_property(Generic[T]):
+    """The decorator of ``functools`` as it is from Python 3.12 on.
+
+    Before that, all instances share one lock. Threads queue for it, and a process
+    that is forked while another thread holds it waits for ever.
+    """
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._function.__name__] = self._function(instance)
+        return value
 
 
 class PointCache(Generic[T]):

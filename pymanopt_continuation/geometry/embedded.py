@@ -3,23 +3,19 @@
 import numpy as np
 
 from .arrays import EPS, adjoint
-from .base import Geometry
+from .base import Geometry, Stock
 
 Array = np.ndarray
 
 
-class Embedded(Geometry):
-    """A real and quick inner product, and zero vectors of the point's type."""
+class Embedded(Stock):
+    """A real and quick inner product, and tangent vectors that keep the constraints."""
 
     has_flat_metric = True
 
     def inner_product(self, point: Array, a: Array, b: Array) -> float:
         """Return the real part of the dot product."""
         return np.vdot(a, b).real
-
-    def zero_vector(self, point: Array) -> Array:
-        """Return zeros, complex on a complex manifold."""
-        return np.zeros_like(self.example_point)
 
     def to_tangent_space(self, point: Array, vector: Array) -> Array:
         """Project, so that every constraint is enforced."""
@@ -38,6 +34,9 @@ class InSubspace(Embedded):
     def cleaned(self, point: Array) -> Array:
         """Project onto the subspace first."""
         return super().cleaned(self.projection(np.zeros_like(point), point))
+
+    def _from_noise(self, noise: Array) -> Array:
+        return self.cleaned(noise)
 
 
 class LinearSubspace(InSubspace):
@@ -89,6 +88,10 @@ class Unitary(Embedded):
 
 class Rotations(Unitary):
     """``SpecialOrthogonalGroup``."""
+
+    def _from_noise(self, noise: Array) -> Array:
+        noise[..., 0] *= np.sign(np.linalg.det(noise))[..., None]
+        return super()._from_noise(noise)
 
     def cleaned(self, point: Array) -> Array:
         """Refuse reflections."""

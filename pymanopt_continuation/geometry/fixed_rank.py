@@ -7,6 +7,12 @@ import numpy as np
 from .._pymanopt import FixedRankPoint, FixedRankTangent
 from .arrays import EPS, Point, Tangent
 from .base import Geometry
+from .cache import cached_property
+
+# The gradients in the two factors differ by rounding up to this many eps.
+ROUNDING_NOISE = 100
+# Dividing by a smaller relative gap between singular values leaves too few digits.
+LEAST_GAP = 1e-7
 
 
 class FixedRank(Geometry):
@@ -15,6 +21,14 @@ class FixedRank(Geometry):
     has_flat_metric = is_cone = True
     # A Hessian in the factors says too little about one in their product.
     converts_hessians = False
+
+    @cached_property
+    def example_point(self) -> Point:
+        """A point that is always the same."""
+        up, core, vp = self.stock.zero_vector(self.original, None)
+        return FixedRankPoint(
+            np.eye(*up.shape), np.ones(len(core)), np.eye(*vp.T.shape)
+        )
 
     def inner_product(self, point: Point, a: Tangent, b: Tangent) -> float:
         """Return the Frobenius inner product."""
@@ -47,9 +61,11 @@ class FixedRank(Geometry):
         row, column = s[None, :], s[:, None]
         from_u, from_v = u.T @ du / row, dvt @ vt.T / column
         mismatch = from_u - from_v
-        noise = 100 * EPS * (np.abs(du / row).max() + np.abs(dvt / column).max())
+        noise = (
+            ROUNDING_NOISE * EPS * (np.abs(du / row).max() + np.abs(dvt / column).max())
+        )
         gap = row**2 - column**2
-        usable = np.abs(gap) > 1e-7 * row * column
+        usable = np.abs(gap) > LEAST_GAP * row * column
         usable &= np.abs(mismatch) + np.abs(mismatch.T) > noise
         excess = mismatch * row**2 - mismatch.T * row * column
         core = from_v + np.divide(excess, gap, out=np.zeros_like(gap), where=usable)

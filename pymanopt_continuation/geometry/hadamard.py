@@ -1,19 +1,19 @@
 """Repairs of the manifolds of nonpositive curvature, whose logarithm is global."""
 
 from collections.abc import Callable
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
 from .arrays import adjoint, is_finite
-from .base import Geometry
+from .base import Stock
 from .cache import PointCache
 
 Array = np.ndarray
 
 
-class Hadamard(Geometry):
+class Hadamard(Stock):
     """Chords are geodesics."""
 
     has_flat_metric = False
@@ -36,6 +36,9 @@ class Hadamard(Geometry):
 class PositiveEntries(Hadamard):
     """``Positive``."""
 
+    def _from_noise(self, noise: Array) -> Array:
+        return np.exp(noise)
+
     def transport(self, point_a: Array, point_b: Array, vector: Array) -> Array:
         """Transport in parallel."""
         return vector * (point_b / point_a)
@@ -51,6 +54,9 @@ class PositiveEntries(Hadamard):
 
 class Ball(Hadamard):
     """``PoincareBall``."""
+
+    def _from_noise(self, noise: Array) -> Array:
+        return noise / (1 + np.linalg.norm(noise, axis=-1, keepdims=True))
 
     def log(self, point_a: Array, point_b: Array) -> Array:
         """Return the logarithm, also of a point at itself."""
@@ -93,24 +99,17 @@ def _cholesky(point: Array) -> tuple[Array, Array]:
 class PositiveDefinite(Hadamard):
     """Real or complex positive definite matrices, factorised once per point."""
 
-    @property
-    def dim(self) -> int:
-        """The real dimension."""
-        point = self.example_point
-        n = point.shape[-1]
-        return point.size if np.iscomplexobj(point) else point.size // n * (n + 1) // 2
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._cholesky_pair = PointCache(_cholesky)
+        self._carrier = PointCache(self._new_carrier)
 
-    @cached_property
-    def _cholesky_pair(self) -> PointCache[tuple[Array, Array]]:
-        return PointCache(_cholesky)
+    def _from_noise(self, noise: Array) -> Array:
+        return self.cleaned(noise @ adjoint(noise) + np.eye(noise.shape[-1]))
 
-    @cached_property
-    def _carrier(self) -> PointCache[Array]:
-        def carrier(a: Array, b: Array) -> Array:
-            factor, inverse = self._cholesky_pair(a)
-            return factor @ self._spectral(np.sqrt, a, b) @ inverse
-
-        return PointCache(carrier)
+    def _new_carrier(self, a: Array, b: Array) -> Array:
+        factor, inverse = self._cholesky_pair(a)
+        return factor @ self._spectral(np.sqrt, a, b) @ inverse
 
     def _whitened(self, point: Array, matrix: Array) -> Array:
         inverse = self._cholesky_pair(point)[1]
@@ -143,13 +142,11 @@ class PositiveDefinite(Hadamard):
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
         """Follow the geodesic."""
-        change = self._spectral(np.exp, point, tangent_vector)
-        return PositiveDefinite.unit_sized(self, point, change)
+        return self.unit_sized(point, self._spectral(np.exp, point, tangent_vector))
 
     def log(self, point_a: Array, point_b: Array) -> Array:
         """Return the velocity of the geodesic between two points."""
-        change = self._spectral(np.log, point_a, point_b)
-        return PositiveDefinite.unit_sized(self, point_a, change)
+        return self.unit_sized(point_a, self._spectral(np.log, point_a, point_b))
 
     def transport(self, point_a: Array, point_b: Array, vector: Array) -> Array:
         """Transport in parallel along the geodesic."""
@@ -165,12 +162,6 @@ class PositiveDefinite(Hadamard):
 class UnitDeterminant(PositiveDefinite):
     """``SpecialHermitianPositiveDefinite``, a totally geodesic submanifold."""
 
-    @property
-    def dim(self) -> int:
-        """The real dimension."""
-        point = self.example_point
-        return point.size - point.size // point.shape[-1] ** 2
-
     def _normalised(self, point: Array) -> Array:
         size = np.exp(np.linalg.slogdet(point)[1] / point.shape[-1])
         return point / np.asarray(size)[..., None, None]
@@ -184,7 +175,9 @@ class UnitDeterminant(PositiveDefinite):
     ) -> Array:
         """Project the Hessian of the surrounding cone."""
         convert = SymmetricPositiveDefinite.euclidean_to_riemannian_hessian
-        return self.projection(point, convert(self, point, gradient, hessian, vector))
+        return self.projection(
+            point, convert(self.manifold, point, gradient, hessian, vector)
+        )
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
         """Retract in the cone, and rescale."""

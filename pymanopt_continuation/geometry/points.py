@@ -9,7 +9,9 @@ from .arrays import Point, contain, is_finite, leaves
 from .base import Geometry
 
 # Admits float32 data and numbers typed to five digits.
-_OFF_MANIFOLD = 1e-4
+OFF_MANIFOLD = 1e-4
+# A start that cleaning moves by no more than rounding is kept to the bit.
+ON_MANIFOLD = 1e-14
 
 
 def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Point:
@@ -19,8 +21,9 @@ def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Poi
     of a pymanopt optimizer would.
     """
     if value is None:
-        return geometry.random_point()
-    point = as_point(geometry, value, "initial_point")
+        geometry.adopt(point := geometry.random_point())
+        return point
+    point = as_point(geometry, value, "initial_point", afresh=True)
     if not is_finite(point):
         raise ValueError(
             "initial_point contains NaN or infinity. Pass a finite point, or None "
@@ -29,7 +32,7 @@ def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Poi
     with np.errstate(all="ignore"):
         cleaned = geometry.cleaned(point)
         change = max(map(_relative_change, leaves(point), leaves(cleaned)))
-    if change > _OFF_MANIFOLD:
+    if change > OFF_MANIFOLD:
         amount = f" by a relative {change:.1e}" if np.isfinite(change) else ""
         cause = (
             f"initial_point is not on the manifold ({geometry}): it violates the "
@@ -41,12 +44,19 @@ def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Poi
                 "manifold.random_point()."
             )
         warn(f"{cause} It was moved onto the manifold; project it first to choose how.")
-    return point if change < 1e-14 else cleaned
+    return point if change < ON_MANIFOLD else cleaned
 
 
-def as_point(geometry: Geometry, value: Any, name: str) -> Point:
+def as_point(geometry: Geometry, value: Any, name: str, afresh: bool = False) -> Point:
     """Copy `value` into the containers and types of a point, checking its shape."""
-    return _conform(geometry.example_point, value, name)
+    try:
+        template = geometry.template(value, afresh)
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} does not have the shape or type of a point of the manifold "
+            f"({geometry}): {error}. Pass it as manifold.random_point() returns it."
+        ) from error
+    return _conform(template, value, name)
 
 
 def _relative_change(before: np.ndarray, after: np.ndarray) -> float:

@@ -5,15 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 from .._pymanopt import ProductTangent
+from .arrays import Point
 from .base import Geometry
 
 
 def _factorwise(name: str, gather: Callable[[list[Any]], Any]) -> Callable[..., Any]:
     def method(self: "Factors", *arguments: Any) -> Any:
-        rows = zip(self.manifolds, *arguments, strict=True)
+        rows = zip(self.factors, *arguments, strict=True)
         return gather([getattr(factor, name)(*parts) for factor, *parts in rows])
 
     return method
+
+
+def _of_all(name: str, gather: Callable[[list[Any]], Any]) -> Any:
+    return property(lambda self: gather([getattr(f, name) for f in self.factors]))
 
 
 def _norm(lengths: list[float]) -> float:
@@ -21,9 +26,9 @@ def _norm(lengths: list[float]) -> float:
 
 
 class Factors(Geometry):
-    """A product whose `manifolds` are repaired."""
+    """A product, with the geometry of each factor."""
 
-    manifolds: tuple[Geometry, ...]
+    factors: tuple[Geometry, ...]
 
     inner_product = _factorwise("inner_product", sum)
     embedding = _factorwise("embedding", list)
@@ -36,23 +41,21 @@ class Factors(Geometry):
     chord_length = _factorwise("chord_length", _norm)
     chord_pull = _factorwise("chord_pull", ProductTangent)
     chord_retraction = _factorwise("chord_retraction", list)
+    example_point = _of_all("example_point", list)
+    example_tangent = _of_all("example_tangent", ProductTangent)
+    has_flat_metric = _of_all("has_flat_metric", all)
+    is_cone = _of_all("is_cone", all)
+    converts_hessians = _of_all("converts_hessians", all)
+    _seen = _of_all("_seen", list)
 
-    @property
-    def dim(self) -> int:
-        """The sum of the factors' repaired dimensions."""
-        return sum(int(factor.dim) for factor in self.manifolds)
+    def adopt(self, point: Point) -> None:
+        """Give each factor its part."""
+        for factor, part in zip(self.factors, point, strict=True):
+            factor.adopt(part)
 
-    @property
-    def has_flat_metric(self) -> bool:
-        """Whether every factor has."""
-        return all(factor.has_flat_metric for factor in self.manifolds)
-
-    @property
-    def is_cone(self) -> bool:  # type: ignore[override]
-        """Whether every factor is."""
-        return all(factor.is_cone for factor in self.manifolds)
-
-    @property
-    def converts_hessians(self) -> bool:
-        """Whether every factor does."""
-        return all(factor.converts_hessians for factor in self.manifolds)
+    def template(self, value: Any, afresh: bool) -> Point:
+        """Ask each factor, if any has to learn."""
+        if not any(factor.learns for factor in self.factors):
+            return self.example_point
+        pairs = zip(self.factors, value, strict=True)
+        return [factor.template(part, afresh) for factor, part in pairs]

@@ -1,17 +1,20 @@
 """Give any pymanopt manifold a complete and correct geometry."""
 
+import inspect
+from collections import ChainMap
 from functools import cache
 from typing import Any
 
 from pymanopt import manifolds
-from pymanopt.manifolds.manifold import Manifold
+from pymanopt.manifolds.manifold import Manifold, RiemannianSubmanifold
 
+from .._pymanopt import correct_dimension
 from . import embedded, hadamard
-from .base import Geometry
+from .base import LINK, Geometry
 from .fixed_rank import FixedRank
 from .product import Factors
 
-_REPAIRS: dict[type, type] = {
+_REPAIRS: dict[type, type[Geometry]] = {
     manifolds.ComplexCircle: embedded.Circles,
     manifolds.ComplexEuclidean: embedded.Linear,
     manifolds.ComplexGrassmann: embedded.Subspaces,
@@ -38,31 +41,76 @@ _REPAIRS: dict[type, type] = {
     manifolds.UnitaryGroup: embedded.Unitary,
 }
 
+# pymanopt's methods, which a geometry and its twin have in common.
+_INTERFACE = [
+    name
+    for name, _ in inspect.getmembers(RiemannianSubmanifold, inspect.isfunction)
+    if not name.startswith("_")
+]
+
+
+class _Lent:
+    """A method of a twin that runs on its geometry."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __get__(self, twin: Any, owner: Any = None) -> Any:
+        return self if twin is None else self._function.__get__(vars(twin)[LINK])
+
+
+def _lender(classes: list[type], *bases: type) -> type:
+    """Make a class of what some geometries define of pymanopt's interface."""
+    found = ChainMap(*(dict(vars(cls)) for cls in classes))
+    return type("Lent", bases, {n: _Lent(found[n]) for n in _INTERFACE if n in found})
+
 
 @cache
-def _repaired_class(cls: Any) -> type:
+def _geometry_class(cls: Any, stock: Any) -> type[Geometry]:
+    """Drop what is known of pymanopt's class where a subclass overrides it."""
+    if stock is None:
+        return Geometry
+    facts: dict[str, Any] = {"learns": cls.random_point is not stock.random_point}
+    if cls.inner_product is not stock.inner_product:
+        facts["has_flat_metric"] = Geometry.has_flat_metric
+    return type(_REPAIRS[stock].__name__, (_REPAIRS[stock],), facts)
+
+
+@cache
+def _twin_class(cls: Any, stock: Any) -> type:
     """Order the bases: a user's overrides, repairs, pymanopt's class, fallbacks."""
-    bases: list[type] = []
-    facts = {}
-    for base in cls.__mro__[: cls.__mro__.index(Manifold)]:
-        if base in _REPAIRS:
-            bases.append(_REPAIRS[base])
-            if cls.inner_product is not base.inner_product:
-                facts["has_flat_metric"] = Geometry.has_flat_metric
-        bases.append(base)
-    return type(cls.__name__, (*bases, Geometry), facts)
+    bases = list(cls.__mro__[: cls.__mro__.index(Manifold)])
+    if stock:
+        repairs = [base for base in _REPAIRS[stock].__mro__ if base is not Geometry]
+        bases.insert(bases.index(stock), _lender(repairs))
+    bases.append(_lender([Geometry], Manifold))
+    return type(cls.__name__, tuple(bases), {"__reduce_ex__": _reduce_twin})
+
+
+def _reduce_twin(twin: Manifold, protocol: int) -> tuple[Any, ...]:
+    return _twin, (vars(twin)[LINK].original,)
+
+
+def _twin(manifold: Manifold) -> Manifold:
+    return repair(manifold).manifold
 
 
 def repair(manifold: Manifold) -> Geometry:
-    """Return a twin of `manifold` that is also a `Geometry`.
+    """Return the geometry of a manifold, which itself is not changed.
 
-    The twin is an instance of the manifold's class and takes the same points and
-    tangent vectors. The manifold itself is not changed.
+    Its `manifold` is a repaired twin: an instance of the same class, which takes the
+    same points and tangent vectors.
     """
-    if isinstance(manifold, Geometry):
-        return manifold
-    twin: Any = object.__new__(_repaired_class(manifold.__class__))
-    vars(twin).update(vars(manifold), stock_manifold=manifold)
-    if isinstance(twin, Factors):
-        twin.manifolds = tuple(map(repair, manifold.manifolds))
-    return twin
+    if LINK in vars(manifold):
+        return vars(manifold)[LINK]
+    cls: Any = manifold.__class__
+    stock: Any = next((base for base in cls.__mro__ if base in _REPAIRS), None)
+    twin: Any = object.__new__(_twin_class(cls, stock))
+    geometry = _geometry_class(cls, stock)(manifold, twin, stock)
+    vars(twin).update(vars(manifold), **{LINK: geometry})
+    if isinstance(geometry, Factors):
+        geometry.factors = tuple(map(repair, manifold.manifolds))
+        twin.manifolds = tuple(factor.manifold for factor in geometry.factors)
+    correct_dimension(twin)
+    vars(geometry).update({n: getattr(twin, n) for n in _INTERFACE if hasattr(twin, n)})
+    return geometry

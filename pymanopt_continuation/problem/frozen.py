@@ -27,12 +27,11 @@ class FrozenProblem(pymanopt.Problem):
     from one call of the gradient to the next.
     """
 
-    manifold: Geometry
-
     def __init__(
         self, derivatives: Derivatives, parameter: float, remembers: bool = True
     ) -> None:
-        self.manifold = self.geometry = derivatives.geometry
+        self.geometry = derivatives.geometry
+        self.manifold = self.geometry.manifold
         self.derivatives, self.parameter = derivatives, parameter
         self._remembers = remembers
         # Not a bound method: a reference cycle would keep large points alive.

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..geometry.arrays import Operator, Point, Tangent, copied
+from ..geometry.cache import cached_property
 from ..geometry.differences import covariant_difference, nearby
 from .derivatives import Derivatives, Wrapper
 from .family import Family

@@ -3,7 +3,6 @@
 import pkgutil
 import sys
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._errors import printable
 from .._pymanopt import undecorated
 from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent
+from ..geometry.cache import cached_property
 from .backends import make_backend
 from .derivatives import Derivatives
 from .family import Family

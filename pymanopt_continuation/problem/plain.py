@@ -64,7 +64,7 @@ def as_parametric(problem: Any) -> ParametricProblem:
     functions = {name: _ignoring(geometry, name, f) for name, f in found.items()}
     if backend:
         functions["cost"] = lambda *arguments: cost(*arguments[:-1])
-    return ParametricProblem(geometry, backend=backend or "numpy", **functions)  # type: ignore[arg-type]
+    return ParametricProblem(geometry.manifold, backend=backend or "numpy", **functions)  # type: ignore[arg-type]
 
 
 def _ignoring(

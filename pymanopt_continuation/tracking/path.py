@@ -1,7 +1,6 @@
 """The path of a run, as a sequence of steps and as a function of λ."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._errors import ConvergenceWarning, printable, warn
 from ..correctors.convergence import Tolerance
 from ..geometry import Geometry
 from ..geometry.arrays import Point, copied
+from ..geometry.cache import cached_property
 from ..problem.family import Family
 from ..problem.frozen import FrozenProblem
 from ..problem.plain import runnable

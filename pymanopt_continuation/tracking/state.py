@@ -167,7 +167,7 @@ class PathState(State):
         grid: Iterable[float] = (),
     ) -> None:
         super().__init__(start)
-        self.manifold = self.geometry
+        self.manifold = self.geometry.manifold
         self.predictor, self.corrector, self.examines = predictor, corrector, examines
         self.follows_saddle = False
         self.landings = self._landings(np.array(grid))

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 from ..correctors.adapter import Correction, Corrector
 from ..correctors.convergence import SHORT_STEP
 from ..geometry.arrays import Point, Tangent
+from ..geometry.cache import cached_property
 from ..geometry.curvature import Curvature
 from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem

@@ -168,7 +168,7 @@ def test_derivatives(case):
     """Away from a critical point, where curvature terms matter."""
     lam, h, rng = 0.6, 1e-5, np.random.default_rng(2)
     at = case.problem.at(lam)
-    geometry = at.manifold
+    geometry = at.geometry
     x = geometry.retraction(case.start, 0.2 * geometry.seeded_tangent(case.start, rng))
     u, v = (geometry.seeded_tangent(x, rng) for _ in range(2))
 
@@ -204,7 +204,7 @@ def test_derivatives(case):
 
 
 def test_dimension_is_that_of_the_tangent_space(case):
-    geometry, rng = case.problem.at(0).manifold, np.random.default_rng(0)
+    geometry, rng = case.problem.at(0).geometry, np.random.default_rng(0)
     vectors = [flatten(geometry.seeded_tangent(case.start, rng)) for _ in range(40)]
     assert np.linalg.matrix_rank(np.array(vectors), tol=1e-9) == geometry.dim
 
@@ -259,7 +259,7 @@ def test_differences_stand_in_for_missing_derivatives(case):
     rough = ParametricProblem(
         case.manifold, case.cost, backend="numpy", riemannian_gradient=gradient
     )
-    x, geometry = case.start, exact.at(0).manifold
+    x, geometry = case.start, exact.at(0).geometry
     v = geometry.seeded_tangent(x, np.random.default_rng(0))
     for lam in (0.0, 0.7, 1.0):
         products = [p.at(lam).riemannian_hessian(x, v) for p in (exact, rough)]

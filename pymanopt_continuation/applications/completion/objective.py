@@ -10,11 +10,11 @@ component is of order μ², not μ. Unbalanced factors are charged `Factors.size
 place of σ, which is smooth, and least when they are balanced.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ...geometry.cache import cached_property
 from .entries import Array, Entries
 from .factors import Factors
 from .sampling import choose_sampling
