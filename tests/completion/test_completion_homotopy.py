@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from inspect import signature
 
 import autograd.numpy as anp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import FixedRankEmbedded
+from scipy.sparse.linalg import eigsh
 
 from pymanopt_continuation import (
     ContinuationSolver,
@@ -149,3 +151,11 @@ def test_bad_arguments():
         completion_homotopy(np.ones((3, 3)), 4)
     with pytest.raises(ValueError, match="data is zero"):
         completion_homotopy(0 * scipy.sparse.eye_array(3), 1)
+
+
+@pytest.mark.skipif("rng" not in signature(eigsh).parameters, reason="older ARPACK")
+def test_the_start_is_repeatable_when_the_fill_has_a_lower_rank():
+    data = np.zeros((60, 50))
+    data[3, 4], data[7, 9] = 1, 2
+    a, b = (completion_homotopy(data, 5, fill="zero").initial_point for _ in range(2))
+    assert all(map(np.array_equal, a, b))

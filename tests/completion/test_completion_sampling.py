@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose
 
 from pymanopt_continuation import complete_matrix
 from pymanopt_continuation.applications.completion import sampling
-from pymanopt_continuation.applications.completion.entries import read_entries
+from pymanopt_continuation.applications.completion.containers import read_entries
 from pymanopt_continuation.applications.completion.factors import Factors
 from pymanopt_continuation.applications.completion.objective import (
     Expansion,
     Misfit,
     Observations,
     Penalty,
+    choose_sampling,
 )
 from tests.completion.instances import low_rank_instance
 
@@ -27,13 +28,14 @@ def layout(request, monkeypatch):
         return getattr(sampling, request.param)
     compiled = pytest.importorskip(COMPILED, exc_type=ImportError)
     monkeypatch.setattr(compiled.numba.config, "NUMBA_NUM_THREADS", 3)
+    monkeypatch.setattr(compiled, "thread_count", lambda: 3)
     monkeypatch.setattr(compiled, "_TILE_COLS", (5, 5))
     for name in ("_TILE_ROWS", "_ENTRIES_PER_THREAD"):
         monkeypatch.setattr(compiled, name, 5)
     return compiled.CompiledSampling
 
 
-@pytest.mark.parametrize(("width", "rank"), [(1, 0), (1, 1), (4, 4), (5, 4), (11, 11)])
+@pytest.mark.parametrize(("width", "rank"), [(1, 0), (1, 1), (4, 4), (5, 4), (18, 17)])
 def test_products_match_dense_algebra(layout, width, rank):
     rng, m, n = np.random.default_rng(0), 37, 23
     mask = rng.random((m, n)) < 0.3
@@ -82,20 +84,58 @@ def test_results_agree_without_numba(monkeypatch, settings):
     _, data = low_rank_instance(0, 1100, 3, 3, 60_000)
     data.data += 0.1 * np.random.default_rng(1).normal(size=data.nnz)
     entries = read_entries(data)
-    assert type(sampling.choose_sampling(entries)) is compiled.CompiledSampling
+    assert type(choose_sampling(entries)) is compiled.CompiledSampling
     fast = complete_matrix(data, **settings)
     monkeypatch.setitem(sys.modules, COMPILED, None)
-    assert type(sampling.choose_sampling(entries)) is sampling.Sampling
+    assert type(choose_sampling(entries)) is sampling.Sampling
     slow = complete_matrix(data, **settings)
     assert_allclose(slow.to_dense(), fast.to_dense(), atol=1e-5)
 
 
+def python(code, **variables):
+    code = "import sys; sys.modules.update(jax=None, torch=None)\n" + code
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | variables
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=variables, text=True)
+
+
 def test_a_small_problem_imports_no_extra():
-    code = (
-        "import sys; sys.modules.update(jax=None, torch=None, tensorflow=None)\n"
-        "from pymanopt_continuation import complete_matrix\n"
-        "complete_matrix([[1, 2], [2, float('nan')]], 1, shrinkage=0).fill()\n"
-        "assert not {'numba', 'pandas', 'sklearn'} & set(sys.modules)"
-    )
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+    code = """
+from pymanopt_continuation import complete_matrix
+complete_matrix([[1, 2], [2, float('nan')]], 1, shrinkage=0).fill()
+print({'narwhals', 'numba', 'pandas', 'sklearn'} & set(sys.modules))
+"""
+    assert python(code) == "set()\n"
+
+
+PRODUCT = """
+import threading, numpy as np, scipy.sparse
+from pymanopt_continuation.applications.completion import containers, objective
+def product():
+    entries = containers.read_entries(scipy.sparse.eye_array(90_000))
+    ones = np.ones((90_000, 2))
+    print(objective.choose_sampling(entries).sample(ones, ones).sum())
+"""
+
+
+def test_numba_switched_off():
+    assert python(PRODUCT + "product()", NUMBA_DISABLE_JIT="1") == "180000.0\n"
+
+
+def test_a_thread_that_outlives_the_main_one_and_a_damaged_cache(tmp_path):
+    pytest.importorskip("numba")
+    variables = {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
+    late = "threading.Timer(0.1, product).start()"
+    assert python(PRODUCT + late, **variables) == "180000.0\n"
+    files = list(tmp_path.rglob("*.nb?"))
+    assert files
+    for file in files:
+        file.write_bytes(file.read_bytes()[:40])
+    assert python(PRODUCT + "product()", **variables) == "180000.0\n"
+
+
+def test_threads_keep_to_the_programs_limit(monkeypatch):
+    compiled = pytest.importorskip(COMPILED, exc_type=ImportError)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(compiled, "_ENTRIES_PER_THREAD", 1)
+    assert len(compiled.CompiledSampling(read_entries(np.eye(9)))._parts) == 1

@@ -12,6 +12,9 @@ import numpy as np
 from .entries import Array
 from .tall import gram, times
 
+# The ratio of two singular values that parts signal from noise.
+GAP = 2.0
+
 
 class Factors(NamedTuple):
     """Stacked factors, with the number of rows of L and of its columns."""
@@ -47,10 +50,8 @@ class Factors(NamedTuple):
 
     def truncated(self, rank: int) -> "Factors":
         """Keep the offsets and the first `rank` components at most."""
-        if rank >= self.rank:
-            return self
         array = np.delete(self.array, slice(rank, self.rank), axis=1)
-        return Factors(array, self.height, rank)
+        return Factors(array, self.height, min(rank, self.rank))
 
     def extended(self, columns: Array) -> "Factors":
         """Append components."""
@@ -93,6 +94,8 @@ class Factors(NamedTuple):
 
 def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """Return ``(u, s, v)`` of ``left @ right.T``, of any rank, without forming it."""
-    (q, a), (p, b) = np.linalg.qr(left), np.linalg.qr(right)
+    # With its largest rows first, the QR is accurate in each row, whatever its unit.
+    order = np.argsort(-np.abs(right).max(axis=1, initial=0))
+    (q, a), (p, b) = np.linalg.qr(left), np.linalg.qr(right[order])
     u, s, vt = np.linalg.svd(a @ b.T, full_matrices=False)
-    return q @ u, s, p @ vt.T
+    return q @ u, s, (p @ vt.T)[order.argsort()]

@@ -1,90 +1,104 @@
-"""From observed entries and settings to a fitted model."""
+"""Fit a matrix whose entries share one scale, along the shrinkage path."""
 
 from collections import deque
-from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from .entries import Array, Entries
 from .factors import Factors
+from .model import INFINITE, Model, Settings
 from .objective import Observations, Penalty
-from .path import Effort, Pace, ShrinkagePath, Stage
-from .selection import ValidationCurve, Validator, split
+from .path import Schedule, ShrinkagePath, Stage
+from .selection import Validator
+from .tall import norm
 
-_FINAL = Effort(1e-4, 200)
-_PENALISED = Pace(Effort(0.1, 15), softness=4.0)
-# Two ways to a least-squares fit: a pace, the share of the last component's sampled
-# size at which the shrinkage is dropped, and the effort from there.
-_BRISK = Pace(Effort(0.3, 15), softness=1.0, entry=0.6), 0.1, Effort(0.0, 20)
-_CAREFUL = Pace(Effort(0.1, 15), softness=4.0), 0.02, Effort(0.0, 100)
-# The brisk way is tried first from this many observations per degree of freedom.
-_AMPLE = 2.5
-
-
-@dataclass(frozen=True)
-class Model:
-    """A fit: the matrix is ``scale * (mean + factors)``, on entries of unit size."""
-
-    factors: Factors
-    penalty: Penalty
-    converged: bool
-    mean: float = 0.0
-    scale: float = 1.0
-    curve: ValidationCurve | None = None
+# Stages need one digit, since the path moves on. Its end needs more.
+_ON_PATH, _FINAL = Schedule(0.1, 15), Schedule(1e-4, 200)
+# The accuracy of a selected fit, for each component. Gaps at the ends of series are
+# the last to settle, and at this their error is within a few percent of its limit.
+_SELECTED = 0.005
+# Two ways to least squares: the entries for each degree of freedom that it needs, a
+# schedule, the share of the last component's sampled size at which the shrinkage is
+# dropped, and the iterations from there. The first is faster, and the second surer.
+_LEAST_SQUARES = [
+    (2.5, Schedule(0.3, 15, softness=1.0, entry=0.6), 0.1, 20),
+    (0.0, _ON_PATH, 0.02, 100),
+]
+# The offsets' ridge stays positive, and at most so many times a line's mean count.
+_RIDGES = 1e-3, 20
 
 
-def fit(
-    entries: Entries,
-    rank: int | None,
-    shrinkage: float | None,
-    offsets: bool | None,
-    rng: np.random.Generator,
-) -> Model:
-    """Fit a matrix with no empty row or column; None stands for a setting to choose."""
-    m, n = entries.shape
-    if _is_wide(entries):
-        model = fit(entries.transposed(), rank, shrinkage, offsets, rng)
-        array = np.roll(model.factors.array, m, axis=0)
-        return replace(model, factors=Factors(array, m, model.factors.rank))
-
-    centred = shrinkage != 0 if offsets is None else offsets
+def fit_path(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Fit a matrix with no empty row or column, with all entries on one scale."""
+    (m, n), shrinkage = entries.shape, settings.shrinkage
+    centred = shrinkage != 0 if settings.offsets is None else settings.offsets
+    if wide := _is_wide(entries):
+        entries = entries.transposed()
     peak = float(np.abs(entries.values).max()) or 1.0
     values = entries.values / peak
     mean = float(values[0] + np.mean(values - values[0])) if centred else 0.0
     values -= mean
-    spread = float(np.linalg.norm(values) / np.sqrt(len(values)))
-    if not spread:
-        nothing = Factors(np.zeros((m + n, int(centred))), m, 0)
-        return Model(nothing, Penalty((shrinkage or 0) / peak, 0.0), True, mean, peak)
-    values /= spread
-    entries, mean, scale = entries._replace(values=values), mean / spread, peak * spread
+    factors = Factors(np.zeros((m + n, int(centred))), m, 0)
+    fitted = factors, Penalty(), True, mean, None
+    if spread := norm(values) / len(values) ** 0.5:
+        entries = entries._replace(values=np.divide(values, spread, out=values))
+        shrinkage = shrinkage and min(shrinkage / (peak * spread), INFINITE)
+        settings = settings._replace(shrinkage=shrinkage)
+        fitted = _fit_scaled(entries, settings, mean / spread, centred, rng)
+    factors, penalty, converged, mean, curve = fitted
+    factors = Factors(np.roll(factors.array, m * wide, axis=0), m, factors.rank)
+    ridge = penalty.slopes(factors.sizes, entries.density, factors.has_offsets)
+    one, unit = np.ones(n), peak * (spread or 1.0)
+    model = Model(factors, ridge, mean * one, one, penalty.shrinkage, converged, curve)
+    return model.in_units(0.0, unit, unit)
+
+
+def _fit_scaled(
+    entries: Entries, settings: Settings, mean: float, centred: bool, rng: Any
+) -> tuple[Factors, Penalty, bool, float, Any]:
+    """Fit entries of unit size, less their `mean`; return the mean still to add."""
     ridge = _first_ridge(entries) if centred else None
-
-    if len(values) == 1 or not (shrinkage is None or (rank is None and shrinkage == 0)):
+    (rank, shrinkage, offsets, _, rough), n = settings, entries.shape[1]
+    if len(entries.values) == 1 or shrinkage or (rank and shrinkage == 0):
         path = ShrinkagePath(Observations(entries), rng)
-        if shrinkage:
-            stage = _with_shrinkage(
-                path, ridge, rank or n, min(shrinkage / scale, 1e50)
-            )
-        else:
-            stage = _least_squares(path, ridge, min(rank or n, n))
-        return Model(stage.factors, stage.penalty, stage.converged, mean, scale)
-
-    training, held = split(entries, rng)
+        return *_fit_given(path, ridge, min(rank or n, n), shrinkage)[1:], mean, None
+    training, held = entries.split(rng)
     path = ShrinkagePath(Observations(training), rng)
     validator = Validator(path, held, rank or n, unpenalised=shrinkage == 0)
-    choice, curve = validator.select(ridge, scale)
-    if centred and offsets is None:
-        plain = validator.without_offsets(choice, mean, rank or choice.factors.rank)
-        if plain is not None:
-            choice, entries, mean = plain, entries._replace(values=values + mean), 0.0
+    best, curve = validator.select(ridge)
+    may_drop, rank = centred and offsets is None, rank or best.factors.rank
+    if may_drop and (plain := validator.without_offsets(best, mean, rank)):
+        entries, best, mean = entries.shifted(mean), plain, 0.0
+    if rough:
+        return best.factors, best.penalty, True, mean, curve
     del training, validator
     path = ShrinkagePath(Observations(entries), rng)
-    penalty = Penalty(0.0, 0.0) if shrinkage == 0 else choice.penalty
-    # A tenth of what noise does to each component: more digits would mean nothing.
-    effort = _FINAL._replace(accuracy=0.1 * max(choice.factors.rank, 1) ** 0.5)
-    stage = path.move(path.stage(choice.factors, penalty), penalty, effort)
-    return Model(stage.factors, stage.penalty, stage.converged, mean, scale, curve)
+    schedule = _FINAL._replace(accuracy=_SELECTED * max(best.factors.rank, 1) ** 0.5)
+    return *path.correct(best.factors, best.penalty, schedule)[1:], mean, curve
+
+
+def _fit_given(
+    path: ShrinkagePath, ridge: float | None, rank: int, shrinkage: float | None
+) -> Stage:
+    """Descend to a shrinkage; for none, until `rank` components have settled."""
+    start, known = path.start(ridge), path.observations
+    if shrinkage:
+        [stage] = deque(path.descend(start, rank, _ON_PATH, shrinkage), 1) or [start]
+        penalty = stage.penalty._replace(shrinkage=shrinkage)
+        return path.correct(stage.factors.truncated(rank), penalty, _FINAL)
+    for needed, schedule, share, iterations in _LEAST_SQUARES:
+        if known.oversampling(rank) >= needed:
+            for stage in chain([start], path.descend(start, rank, schedule)):
+                last = stage.factors.sizes[rank - 1 : rank]
+                if any(stage.penalty.shrinkage < share * known.density * last):
+                    break
+            factors = stage.factors.truncated(rank)
+            stage = path.correct(factors, Penalty(), Schedule(0.0, iterations))
+            if stage.converged:
+                break
+    return stage
 
 
 def _is_wide(entries: Entries) -> bool:
@@ -92,8 +106,7 @@ def _is_wide(entries: Entries) -> bool:
     m, n = entries.shape
     if m != n:
         return m < n
-    counts = entries.counts()
-    excess = counts[:m] - counts[m:]
+    excess = np.subtract(*np.split(entries.counts(), 2))
     return bool(excess[np.argmax(excess != 0)] < 0)
 
 
@@ -107,39 +120,5 @@ def _first_ridge(entries: Entries) -> float:
         explained, values = explained + fitted @ fitted, values - fitted
     noise = values @ values / max(count - freedom + 1, 1)
     variance = (explained - freedom * noise) / (2 * count)
-    return float(np.clip(noise / max(variance, 1e-12), 1e-3, 20 * count / freedom))
-
-
-def _with_shrinkage(
-    path: ShrinkagePath, ridge: float | None, rank: int, shrinkage: float
-) -> Stage:
-    start = path.start(ridge)
-    [stage] = deque(path.descend(start, rank, _PENALISED, shrinkage), 1) or [start]
-    penalty = stage.penalty._replace(shrinkage=shrinkage)
-    return path.move(path.truncated(stage, rank), penalty, _FINAL)
-
-
-def _least_squares(path: ShrinkagePath, ridge: float | None, rank: int) -> Stage:
-    if path.observations.oversampling(rank) >= _AMPLE:
-        stage = _settled(path, ridge, rank, *_BRISK)
-        if stage.converged:
-            return stage
-    return _settled(path, ridge, rank, *_CAREFUL)
-
-
-def _settled(
-    path: ShrinkagePath,
-    ridge: float | None,
-    rank: int,
-    pace: Pace,
-    share: float,
-    effort: Effort,
-) -> Stage:
-    """Descend until `rank` components have settled, then drop the penalty."""
-    start = path.start(ridge)
-    stage, density = start, path.observations.density
-    for stage in path.descend(start, rank, pace):
-        sizes = stage.factors.sizes[rank - 1 :]
-        if len(sizes) and stage.penalty.shrinkage < share * density * sizes[0]:
-            break
-    return path.move(path.truncated(stage, rank), Penalty(0.0, 0.0), effort)
+    least, most = _RIDGES[0], _RIDGES[1] * count / freedom
+    return float(np.clip(noise / max(variance, np.finfo(float).eps), least, most))

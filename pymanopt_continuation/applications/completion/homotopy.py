@@ -7,8 +7,10 @@ from pymanopt.manifolds import FixedRankEmbedded
 
 from ..._pymanopt import FixedRankPoint
 from ...problem import ParametricProblem, PointCache
-from .entries import Array, Entries, check_rank, read_entries
-from .sampling import choose_sampling
+from .arguments import check_rank
+from .containers import read_entries
+from .entries import Array, Entries
+from .objective import choose_sampling
 from .start import truncated_fill
 
 Tangent = tuple[Array, Array, Array]
@@ -25,9 +27,8 @@ def completion_homotopy(
 
     Parameters
     ----------
-    data : array_like, masked array, DataFrame or sparse matrix, shape (m, n)
-        NaN and masked entries are missing. Of a sparse matrix, the stored entries
-        are the observed ones, zeros included.
+    data : array_like, shape (m, n)
+        With gaps, in any form that `complete_matrix` takes.
     rank : int
         The rank of X, from 1 to ``min(m, n)``.
     fill : {"neighbours", "zero"}, default "neighbours"
@@ -113,23 +114,13 @@ class _Misfit:
         images = self._sampling.both_times(self._change, np.vstack([u, vt.T]))
         return _tangent(u, vt, -images)
 
-    def hessian(
-        self,
-        u: Array,
-        s: Array,
-        vt: Array,
-        up: Array,
-        core: Array,
-        vp: Array,
-        lam: float,
-    ) -> Tangent:
+    def hessian(self, u: Array, s: Array, vt: Array, *rest: Any) -> Tangent:
+        up, core, vp, lam = rest
         # The Hessian in the factors [u; v]·√s, less its terms in the tangent space.
         residual, root = self._residual(u, s, vt, lam), np.sqrt(s)
         step = np.vstack([up + u @ core, vp]) / root
-        images = self._sampling.hessian(
-            residual.bases * root, step, residual.values, len(s)
-        )
-        images /= root
+        basis = residual.bases * root
+        images = self._sampling.hessian(basis, step, residual.values, len(s)) / root
         transposed = residual.images[len(u) :]
         images[len(u) :] -= transposed @ (core / s)
         up, core, bent = _tangent(u, vt, images)

@@ -3,10 +3,16 @@
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._errors import import_extra
+from .arguments import check_bounds, check_settings
 from .complete import fit_entries
-from .entries import Array, check_rank, read_dense, read_entries
+from .containers import as_table, read_dense, read_entries
+from .entries import Array, Entries
+from .factor_analysis import regress
+from .objective import EXACT
+from .outliers import find_outliers
 
 if TYPE_CHECKING:
     from sklearn import base
@@ -14,9 +20,6 @@ if TYPE_CHECKING:
 else:
     base = import_extra("sklearn.base", "sklearn")
     validation = import_extra("sklearn.utils.validation", "sklearn")
-
-# The most numbers in one batch of normal equations.
-_BATCH = 2**21
 
 
 class LowRankImputer(
@@ -26,28 +29,19 @@ class LowRankImputer(
 
     `fit` learns the columns' factors and offsets as `complete_matrix` does.
     `transform` regresses each row's observed values on them, under the same penalty,
-    so it fills unseen rows without refitting. If the features have different units,
-    put a ``StandardScaler`` before it.
+    so it fills unseen rows without refitting.
 
     Parameters
     ----------
-    rank : int, optional
-        The most components to use. Chosen on held-out entries by default.
-    shrinkage : float or "auto", default "auto"
-        The penalty on the singular values, as in `complete_matrix`.
-    offsets : bool or "auto", default "auto"
-        Whether rows and columns have offsets, as in `complete_matrix`.
-    random_state : int, numpy.random.Generator, RandomState or None, default 0
-        Draws the held-out entries.
+    rank, shrinkage, offsets, standardize, min_value, max_value, random_state
+        As in `complete_matrix`.
 
     Attributes
     ----------
     rank_ : int
         The number of components in use.
-    shrinkage_ : float
-        The shrinkage, given or chosen.
-    validation_curve_ : ValidationCurve or None
-        As in `Completion`.
+    shrinkage_, standardized_, validation_curve_, outliers_
+        As in `Completion`, for the training data.
     n_features_in_, feature_names_in_
         As in every scikit-learn estimator.
 
@@ -65,95 +59,65 @@ class LowRankImputer(
         *,
         shrinkage: float | Literal["auto"] = "auto",
         offsets: bool | Literal["auto"] = "auto",
+        standardize: bool | Literal["auto"] = "auto",
+        min_value: ArrayLike | None = None,
+        max_value: ArrayLike | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.rank = rank
-        self.shrinkage = shrinkage
-        self.offsets = offsets
-        self.random_state = random_state
+        self.rank, self.shrinkage, self.offsets = rank, shrinkage, offsets
+        self.standardize, self.random_state = standardize, random_state
+        self.min_value, self.max_value = min_value, max_value
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the model of the columns.
-
-        Parameters
-        ----------
-        X : array_like, shape (n_samples, n_features)
-            With NaN at the gaps.
-        y : ignored
-
-        Returns
-        -------
-        self
-        """
-        matrix = self._validated(X, reset=True)
-        entries = read_entries(matrix)
+        """Learn the model of the columns from `X`, which has NaN at its gaps."""
+        whole = read_entries(self._validated(X, reset=True))
+        given = self.rank, self.shrinkage, self.offsets, self.standardize
+        settings, (m, n) = check_settings(whole.shape, *given), whole.shape
+        self._bounds = check_bounds(self.min_value, self.max_value, n)
         # An empty row says nothing about the columns, and needs no warning here.
-        used, rows = np.unique(entries.rows, return_inverse=True)
-        entries = entries._replace(rows=rows.astype(np.int32))
-        m, n = len(used), matrix.shape[1]
-        if self.rank is not None:
-            check_rank(self.rank, matrix.shape)
-        names = getattr(self, "feature_names_in_", np.arange(n))
-        model, factors, density, self.shrinkage_ = fit_entries(
-            entries._replace(shape=(m, n)),
-            self.rank and min(self.rank, m),
-            self.shrinkage,
-            self.offsets,
-            self.random_state,
-            (used, names),
-        )
-        self.rank_, self.validation_curve_ = factors.rank, model.curve
-        self._basis, self._scale = factors.basis()[m:], model.scale
-        self._centre = model.mean + factors.array[m:, factors.rank :].sum(axis=1)
-        rows = factors.array[:m]
-        self._typical = rows.mean(axis=0)
+        entries = whole.packed(used := whole.counts()[:m] > 0, np.ones(n, bool))
+        labels = np.flatnonzero(used), getattr(self, "feature_names_in_", None)
+        model, fences, gross = fit_entries(entries, settings, self.random_state, labels)
+        array, m, self.rank_ = model.factors
+        self.shrinkage_, self.standardized_ = model.shrinkage, model.standardized
+        self.validation_curve_, self._fences = model.curve, fences
+        self.outliers_ = whole.rows[gross], whole.cols[gross]
+        self._basis, self._scale = model.factors.basis()[m:].copy(), model.scale
+        self._centre = model.centre + model.scale * array[m:, self.rank_ :].sum(axis=1)
+        self._typical = array[:m].mean(axis=0)
         # With no penalty, a row with few values takes the most probable exact fit.
-        spread = np.mean(rows**2, axis=0) + 1e-30
-        self._ridge = (
-            model.penalty.slopes(model.factors.sizes, density, factors.has_offsets)
-            + 1e-10 / spread
-        )
+        self._ridge = model.ridge + EXACT / (np.mean(array[:m] ** 2, axis=0) + EXACT**3)
         return self
 
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Do `fit` and `transform`, with one warning of outliers for both."""
+        return self._filled(self.fit(X)._validated(X, reset=False), self.outliers_)
+
     def transform(self, X: Any) -> Array:
-        """Fill the gaps of each row, leaving its observed values as they are.
-
-        Parameters
-        ----------
-        X : array_like, shape (n_samples, n_features)
-            With NaN at the gaps.
-
-        Returns
-        -------
-        ndarray, shape (n_samples, n_features)
-        """
+        """Return `X` with the gaps of each row filled, and the rest as it is."""
         validation.check_is_fitted(self)
-        matrix = self._validated(X, reset=False).copy()
-        incomplete = np.flatnonzero(np.isnan(matrix).any(axis=1))
-        size = max(_BATCH // max(self._basis.size, len(self._basis)), 1)
-        for first in range(0, len(incomplete), size):
-            batch = incomplete[first : first + size]
-            matrix[batch] = self._filled(matrix[batch].astype(float))
-        return matrix
+        entries = Entries.of_dense(matrix := self._validated(X, reset=False))
+        labels = None, getattr(self, "feature_names_in_", None)
+        gross = find_outliers(entries, self._fences, labels)
+        return self._filled(matrix, (entries.rows[gross], entries.cols[gross]))
 
-    def _filled(self, rows: Array) -> Array:
-        known, basis = ~np.isnan(rows), self._basis
-        targets = np.where(known, rows / self._scale - self._centre, 0) @ basis
-        grams = (known[:, None, :] * basis.T) @ basis + np.diag(self._ridge)
-        weights = np.linalg.solve(grams, targets[..., None])[..., 0]
-        weights[~known.any(axis=1)] = self._typical
-        return np.where(known, rows, self._scale * (weights @ basis.T + self._centre))
+    def _filled(self, matrix: Array, outliers: tuple[Array, Array]) -> Array:
+        scaled = (matrix - self._centre) / self._scale
+        scaled[outliers] = np.nan
+        scores = regress(scaled, self._basis, self._ridge)
+        scores[np.isnan(scaled).all(axis=1)] = self._typical
+        model = self._centre + self._scale * (scores @ self._basis.T)
+        model = model.clip(*self._bounds).astype(matrix.dtype, copy=False)
+        return np.where(np.isnan(matrix), model, matrix)
 
     def _validated(self, X: Any, reset: bool) -> Array:
-        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
+        # scikit-learn would drop a mask, and take the dates in a table for numbers.
+        if isinstance(X, np.ma.MaskedArray):
             X = read_dense(X)
-        return validation.validate_data(
-            self,
-            X,
-            reset=reset,
-            dtype=(np.float64, np.float32),
-            ensure_all_finite="allow-nan",
-        )
+        elif as_table(X) is not None:
+            read_dense(X)
+        options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
+        return validation.validate_data(self, X, reset=reset, **options)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

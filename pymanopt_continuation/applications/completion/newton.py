@@ -1,7 +1,7 @@
 """The corrector of the shrinkage path: truncated Newton steps in the factors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +25,6 @@ _SAFETY = 0.6
 _ARMIJO = 0.4
 
 
-class Solve(NamedTuple):
-    """A descent step, its Hessian products, and whether all curvature was positive."""
-
-    step: Array
-    products: int
-    convex: bool
-
-
 class Preconditioner:
     """Jacobi at first; block Jacobi once a solve has cost as much as the blocks do.
 
@@ -42,36 +34,33 @@ class Preconditioner:
 
     def __init__(self) -> None:
         self._products, self._use_blocks = 0, False
-        self._inverses: Any = None
+        self.inverses: Any = None
 
-    def solve(self, local: Expansion, forcing: float) -> Solve:
-        """Return a descent step that reduces the gradient by about `forcing`."""
+    def solve(self, local: Expansion, forcing: float) -> tuple[Array, bool]:
+        """Reduce the gradient by about `forcing`; say if all curvature was positive."""
         length, width = local.gradient.shape
         fits = length * width**2 <= _BLOCK_MEMORY + 8 * local.misfit.observations.count
+        # Forming and inverting the blocks costs about as much as so many products.
         worth = 8 + width * (1 + width // 16) if fits else _MAX_PRODUCTS
         if self._use_blocks and fits:
-            if self._inverses is None or self._products > _SHORT:
-                self._inverses = np.linalg.inv(local.blocks())
+            if self.inverses is None or self._products > _SHORT:
+                self.inverses = np.linalg.inv(local.blocks())
             solve = _conjugate_gradients(local, self._by_blocks, forcing, _MAX_PRODUCTS)
         else:
             scale = 1 / local.diagonal(exact=self._products > _SHORT)
             solve = _conjugate_gradients(local, scale.__mul__, forcing, worth)
-            self._use_blocks = solve.products == worth
-        self._products = solve.products
-        return solve
+            self._use_blocks = solve[1] == worth
+        step, self._products, convex = solve
+        return step, convex
 
     def _by_blocks(self, residual: Array) -> Array:
-        return (self._inverses @ residual[..., None])[..., 0]
-
-    def forget(self) -> None:
-        """Drop blocks that belong to other factors."""
-        self._inverses = None
+        return (self.inverses @ residual[..., None])[..., 0]
 
 
 def _conjugate_gradients(
     local: Expansion, precondition: Callable[[Array], Array], forcing: float, limit: int
-) -> Solve:
-    """Approach the Newton step, stopping at negative curvature."""
+) -> tuple[Array, int, bool]:
+    """Return a step, its number of products, and False if curvature ended it."""
     residual = -local.gradient
     step, direction = np.zeros_like(residual), precondition(residual)
     size = inner(residual, direction)
@@ -80,7 +69,7 @@ def _conjugate_gradients(
         image = local.hessian(direction)
         curvature = inner(direction, image)
         if not curvature > 0:
-            return Solve(step if products > 1 else direction, products, False)
+            return step if products > 1 else direction, products, False
         residual -= np.multiply(image, size / curvature, out=image)
         step += np.multiply(direction, size / curvature, out=image)
         smoothed = precondition(residual)
@@ -89,7 +78,7 @@ def _conjugate_gradients(
             break
         direction *= size / previous
         direction += smoothed
-    return Solve(step, products, True)
+    return step, products, True
 
 
 def minimise(
@@ -100,11 +89,9 @@ def minimise(
     preconditioner: Preconditioner,
 ) -> tuple[Misfit, bool]:
     """Iterate until the gradient is `accuracy` times the shrinkage; say if it was."""
-    root = np.sqrt(misfit.density)
-    tolerance = max(
-        accuracy * penalty.shrinkage, EXACT * misfit.observations.norm * root
-    )
-    preconditioner.forget()
+    root, size = np.sqrt(misfit.density), misfit.observations.norm
+    tolerance = max(accuracy * penalty.shrinkage, EXACT * size * root)
+    preconditioner.inverses = None  # They belong to other factors.
     for _ in range(max_iterations):
         norm = misfit.gradient_norm(penalty)
         if norm <= tolerance:
@@ -112,19 +99,19 @@ def minimise(
         local = Expansion(misfit, penalty, norm < _NEWTON_RANGE * misfit.norm * root)
         forcing = _FORCING if penalty.shrinkage else _EXACT_FORCING
         forcing = max(forcing, _SAFETY * tolerance / norm)
-        misfit = _advanced(local, preconditioner.solve(local, forcing))
+        misfit = _advanced(local, *preconditioner.solve(local, forcing))
     return misfit, bool(misfit.gradient_norm(penalty) <= tolerance)
 
 
-def _advanced(local: Expansion, solve: Solve) -> Misfit:
+def _advanced(local: Expansion, step: Array, convex: bool) -> Misfit:
     """Take the whole step if it does as well as predicted; search otherwise."""
-    here, penalty, step = local.misfit, local.penalty, solve.step
+    here, penalty = local.misfit, local.penalty
 
     def moved(length: float) -> Misfit:
         factors = here.factors._replace(array=here.factors.array + length * step)
         return Misfit(here.observations, factors.balanced())
 
-    if solve.convex:
+    if convex:
         there = moved(1.0)
         change = there.cost(penalty) - here.cost(penalty)
         if change < _ARMIJO * inner(local.gradient, step):

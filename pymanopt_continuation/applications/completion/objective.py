@@ -10,6 +10,7 @@ component is of order μ², not μ. Unbalanced factors are charged `Factors.size
 place of σ, which is smooth, and least when they are balanced.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,21 +18,40 @@ import numpy as np
 from ...geometry.cache import cached_property
 from .entries import Array, Entries
 from .factors import Factors
-from .sampling import choose_sampling
+from .sampling import DenseSampling, Sampling
 from .tall import inner, norm
 
 # A gradient this far below the data's norm counts as zero.
 EXACT = 1e-10
+# The ratio γp/μ. Below 1, the cost is not convex in a new component.
+SOFTNESS = 4.0
 # Keeps a preconditioner definite in a row with fewer entries than the rank.
 _DEFINITE = 1e-6
+# Above these shares of observed entries, dense BLAS beats SciPy and numba.
+_DENSE_OVER_SCIPY, _DENSE_OVER_NUMBA = 0.06, 0.25
+# Below these numbers of entries, loading numba costs more than it saves.
+_NUMBA_OVER_SCIPY, _NUMBA_OVER_DENSE = 50_000, 500_000
+
+
+def choose_sampling(entries: Entries) -> Sampling:
+    """Return the fastest sampling for this number and share of entries."""
+    dense = entries.density >= _DENSE_OVER_SCIPY
+    enough = _NUMBA_OVER_DENSE if dense else _NUMBA_OVER_SCIPY
+    if len(entries.values) >= enough and entries.density < _DENSE_OVER_NUMBA:
+        with suppress(ImportError):
+            from .compiled import CompiledSampling, numba
+
+            if not numba.config.DISABLE_JIT:
+                return CompiledSampling(entries)
+    return DenseSampling(entries) if dense else Sampling(entries)
 
 
 class Penalty(NamedTuple):
     """The shrinkage μ, the ridge ρ on the offsets, and the ratio γp/μ."""
 
-    shrinkage: float
-    ridge: float
-    softness: float = 4.0
+    shrinkage: float = 0.0
+    ridge: float = 0.0
+    softness: float = SOFTNESS
 
     def knee(self, density: float) -> float:
         """Return γ, the singular value at which the slope has halved."""
@@ -48,8 +68,7 @@ class Observations:
 
     def __init__(self, entries: Entries) -> None:
         self.shape, self.density = entries.shape, entries.density
-        self.count = len(entries.values)
-        self.sampling = choose_sampling(entries)
+        self.count, self.sampling = len(entries.values), choose_sampling(entries)
         self.values = self.sampling.arrange(entries.values)
         self.norm, self.counts = norm(entries.values), entries.counts()
 
@@ -98,12 +117,10 @@ class Misfit:
         There a step in a column counts in proportion to the column's size. A floor
         under each size keeps the metric positive while a component appears.
         """
-        known, gradient = self.observations, self.gradient(penalty)
-        weights = np.append(
-            self.sizes + (penalty.shrinkage / self.density + EXACT * known.norm),
-            [min(known.shape) + penalty.ridge / self.density]
-            * self.factors.has_offsets,
-        )
+        known, p, gradient = self.observations, self.density, self.gradient(penalty)
+        weights = self.sizes + (penalty.shrinkage / p + EXACT * known.norm)
+        if self.factors.has_offsets:
+            weights = np.append(weights, min(known.shape) + penalty.ridge / p)
         return np.sqrt(np.sum(np.einsum("ij,ij->j", gradient, gradient) / weights))
 
 
@@ -115,10 +132,8 @@ class Expansion:
         self.misfit, self.penalty, factors = misfit, penalty, misfit.factors
         self.gradient = misfit.gradient(penalty)
         self._slopes = penalty.slopes(misfit.sizes, misfit.density, factors.has_offsets)
-        self._bends = np.zeros_like(self._slopes)
-        self._bends[: factors.rank] = self._slopes[: factors.rank] / (
-            penalty.knee(misfit.density) + misfit.sizes
-        )
+        knees = penalty.knee(misfit.density) + misfit.sizes
+        self._bends = self._slopes / np.append(knees, [np.inf] * factors.has_offsets)
         typical = misfit.density * np.append(misfit.sizes, [1] * factors.has_offsets)
         self._shift = self._slopes + _DEFINITE * typical + 1e-100
 

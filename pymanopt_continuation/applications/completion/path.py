@@ -13,44 +13,41 @@ import numpy as np
 from .entries import Array
 from .factors import Factors
 from .newton import Preconditioner, minimise
-from .objective import EXACT, Misfit, Observations, Penalty
+from .objective import EXACT, SOFTNESS, Misfit, Observations, Penalty
 from .tall import gram, norm, times
 
-_RATIO = 0.5
+# The shrinkage at least halves at each stage, so that components come a few at a time.
+_RATIO, _MAX_STAGES = 0.5, 200
 # Room above the rank wanted, so that a spurious component cannot keep a true one out.
 _SPARE = 2
-_MAX_STAGES = 200
+# At the last shrinkage, a component must pass it by more than the probes' own error.
+_MARGIN = 1.01
+# A component below this share of the shrinkage is on its way to zero.
+_VANISHING = 0.01
+# A random probe holds 1/n of the vector sought, and gains a factor at each pass. So
+# passes go with log n. The fewest probes fill one register.
+_PASSES, _FEWEST_PASSES, _FEWEST_PROBES = 0.7, 3, 4
 
 
 class Stage(NamedTuple):
     """A point of the path, and whether the corrector converged on it."""
 
     misfit: Misfit
+    factors: Factors
     penalty: Penalty
     converged: bool
 
-    @property
-    def factors(self) -> Factors:
-        """The balanced factors."""
-        return self.misfit.factors
 
-
-class Effort(NamedTuple):
-    """A correction's tolerance, relative to the shrinkage, and its iteration limit."""
-
-    accuracy: float
-    iterations: int
-
-
-class Pace(NamedTuple):
-    """How to descend: see `Effort` and `Penalty.softness`.
+class Schedule(NamedTuple):
+    """A correction's tolerance, relative to the shrinkage, and its iteration limit.
 
     A singular value below `entry` times the last shrinkage waits for the next stage:
     it may be only that shrinkage's bias, seen through the sampling.
     """
 
-    effort: Effort
-    softness: float
+    accuracy: float
+    iterations: int
+    softness: float = SOFTNESS
     entry: float = 0.0
 
 
@@ -70,98 +67,65 @@ class ShrinkagePath:
             observations.norm = norm(observations.values)
         return ShrinkagePath(observations, self._rng)
 
-    def stage(self, factors: Factors, penalty: Penalty) -> Stage:
-        """Take any balanced factors as a start."""
-        return Stage(Misfit(self.observations, factors), penalty, False)
-
-    def truncated(self, stage: Stage, rank: int) -> Stage:
-        """Keep the first `rank` components at most."""
-        if stage.factors.rank <= rank:
-            return stage
-        return self.stage(stage.factors.truncated(rank), stage.penalty)
+    def correct(
+        self, start: Factors | Misfit, penalty: Penalty, schedule: Schedule
+    ) -> Stage:
+        """Minimise at one penalty and one rank."""
+        if isinstance(start, Factors):
+            start = Misfit(self.observations, start.balanced())
+        misfit, done = minimise(start, penalty, *schedule[:2], self._preconditioner)
+        return Stage(misfit, misfit.factors, penalty, done)
 
     def start(self, ridge: float | None) -> Stage:
-        """Fit the offsets alone, or nothing if `ridge` is None."""
-        m, n = self.observations.shape
+        """Fit the offsets alone, to three digits, or nothing if `ridge` is None."""
+        known, (m, n) = self.observations, self.observations.shape
         factors = Factors(np.zeros((m + n, int(ridge is not None))), m, 0)
         # No singular value of the residual exceeds the norm of the data.
-        stage = self.stage(factors, Penalty(self.observations.norm, ridge or 0.0))
-        accuracy = 1e-3 * np.sqrt(self.observations.density)
-        return self.move(stage, stage.penalty, Effort(accuracy, 20))
+        penalty = Penalty(known.norm, ridge or 0.0)
+        return self.correct(factors, penalty, Schedule(1e-3 * known.density**0.5, 20))
 
     def descend(
-        self, start: Stage, rank: int, pace: Pace, floor: float = 0.0
+        self, start: Stage, rank: int, schedule: Schedule, floor: float = 0.0
     ) -> Iterator[Stage]:
         """Yield stages down to the shrinkage `floor`, and there until none grows."""
-        stage, density = start, self.observations.density
-        negligible = 10 * EXACT * self.observations.norm * np.sqrt(density)
-        max_rank = min(rank + _SPARE, *self.observations.shape)
+        stage, known = start, self.observations
+        negligible = 10 * EXACT * known.norm * np.sqrt(known.density)
         for _ in range(_MAX_STAGES):
-            previous, rank = stage.penalty.shrinkage, stage.factors.rank
-            values, vectors = self._leading(stage, max_rank - rank)
+            previous = stage.penalty.shrinkage
+            room = min(rank + _SPARE, *known.shape) - stage.factors.rank
+            values, vectors = self._leading(stage, room)
             shrinkage = max(_RATIO * min([previous, *values[:1]]), floor)
-            if shrinkage <= negligible:
-                shrinkage = floor
-            entry = max(
-                shrinkage, negligible, pace.entry * previous * (stage is not start)
-            )
-            count = int(np.sum(values[: max_rank - rank] > entry))
-            if previous <= floor and not np.any(values[:count] > 1.01 * floor):
+            shrinkage = shrinkage if shrinkage > negligible else floor
+            entry = schedule.entry * previous * (stage is not start)
+            count = int(np.sum(values[:room] > max(shrinkage, negligible, entry)))
+            if previous <= floor and not np.any(values[:count] > _MARGIN * floor):
                 return
             self._probes = self._probes[:, count:]
             # The ridge that suits the offsets goes with the variance of the noise.
-            ridge = (
-                start.penalty.ridge
-                * (stage.misfit.norm / (start.misfit.norm or 1)) ** 2
-            )
-            penalty = Penalty(shrinkage, ridge if shrinkage else 0.0, pace.softness)
-            branch = self._branch(vectors[:, :count], values[:count] - shrinkage)
-            stage = self._pruned(
-                self.move(stage, penalty, pace.effort, branch), negligible
-            )
+            noise = (stage.misfit.norm / (start.misfit.norm or 1)) ** 2
+            ridge = start.penalty.ridge * noise if shrinkage else 0.0
+            penalty = Penalty(shrinkage, ridge, schedule.softness)
+            predicted = self._predict(stage, vectors, values[:count] - shrinkage)
+            stage = self.correct(predicted, penalty, schedule)
+            least = _VANISHING * max(shrinkage, negligible / 10) / known.density
+            if (kept := int(np.sum(stage.factors.sizes > least))) < stage.factors.rank:
+                factors = stage.factors.truncated(kept)
+                stage = Stage(Misfit(known, factors), factors, penalty, False)
             yield stage
             if not shrinkage:
                 return
-
-    def move(
-        self,
-        stage: Stage,
-        penalty: Penalty,
-        effort: Effort,
-        branch: Array | None = None,
-    ) -> Stage:
-        """Go from a stage to a new penalty, adding `branch` on the way."""
-        start = stage.misfit
-        if branch is not None and branch.size:
-            start = Misfit(self.observations, stage.factors.extended(branch))
-        if not start.factors.array.size:
-            return Stage(start, penalty, True)
-        misfit, converged = minimise(start, penalty, *effort, self._preconditioner)
-        if misfit is start is not stage.misfit:
-            misfit = Misfit(self.observations, misfit.factors.balanced())
-        return Stage(misfit, penalty, converged)
-
-    def _pruned(self, stage: Stage, negligible: float) -> Stage:
-        """Drop the components that are on their way to zero."""
-        least = max(0.01 * stage.penalty.shrinkage, 1e-3 * negligible)
-        rank = int(np.sum(stage.factors.sizes * self.observations.density > least))
-        return self.truncated(stage, rank)
 
     def _leading(self, stage: Stage, room: int) -> tuple[Array, Array]:
         """Estimate the top singular triplets of the residual outside the factors."""
         (array, m, k), sampling = stage.factors, self.observations.sampling
         if room <= 0:
             return np.empty(0), np.empty((len(array), 0))
-        bases = array[:, :k] / np.sqrt(stage.factors.sizes)
-        u, v = bases[:m], bases[m:]
-        width = min(max(4, k // 2), min(self.observations.shape) - k)
-        fresh = self._rng.standard_normal(
-            (len(v), max(width - self._probes.shape[1], 0))
-        )
-        right = np.hstack([self._probes[:, :width], fresh])
+        u, v = np.split(array[:, :k] / np.sqrt(stage.factors.sizes), [m])
+        width = min(max(_FEWEST_PROBES, k // 2), min(self.observations.shape) - k)
+        missing = max(width - self._probes.shape[1], 0)
+        right = np.c_[self._probes[:, :width], self._rng.normal(size=(len(v), missing))]
         right -= times(v, gram(v, right))
-        # A random vector holds 1/n of the one sought, and gains a factor at each pass.
-        for _ in range(max(round(0.7 * np.log(len(v))) - 1, 3)):
+        for _ in range(max(round(_PASSES * np.log(len(v))) - 1, _FEWEST_PASSES)):
             left = sampling.times(stage.misfit.residual, right)
             left = _singular(left - times(u, gram(u, left)))[0]
             right = sampling.transposed_times(stage.misfit.residual, left)
@@ -169,14 +133,14 @@ class ShrinkagePath:
         self._probes = right
         return values, np.vstack([times(left, -rotation), right])
 
-    def _branch(self, vectors: Array, excess: Array) -> Array:
-        """Scale each new component to its least cost, were it the only one."""
+    def _predict(self, stage: Stage, vectors: Array, excess: Array) -> Factors | Misfit:
+        """Add new components, each at its least cost were it the only one."""
         if not len(excess):
-            return vectors
-        known, squares = self.observations, vectors**2
-        left, right = np.split(squares, known.shape[:1])
+            return stage.misfit
+        known, vectors = self.observations, vectors[:, : len(excess)]
+        left, right = np.split(vectors**2, known.shape[:1])
         sampled = np.einsum("ij,ij->j", left, known.sampling.times(known.ones, right))
-        return vectors * np.sqrt(excess / sampled)
+        return stage.factors.extended(vectors * np.sqrt(excess / sampled))
 
 
 def _singular(tall: Array) -> tuple[Array, Array, Array]:

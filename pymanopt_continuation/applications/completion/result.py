@@ -2,21 +2,23 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from .entries import Array, Entries, is_frame, read_dense
+from . import containers
+from .entries import Array
+from .model import ValidationCurve
 from .sampling import sample_product
-from .selection import ValidationCurve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Completion:
     """A completed matrix: ``(u * s) @ vt + row_offsets[:, None] + column_offsets``.
+
+    Its methods clip that to ``min_value`` and ``max_value``, if those were given.
 
     Attributes
     ----------
@@ -25,14 +27,22 @@ class Completion:
         components than the rank that was given, the last of `s` are zero.
     row_offsets, column_offsets : ndarray
         Zero if the model has none. Otherwise the column means of the completed
-        matrix, and its row means less the overall mean.
+        matrix, and its row means less the overall mean, or zero if `standardized`.
     shrinkage : float
-        The shrinkage, given or chosen, in the units of the data.
+        The shrinkage, given or chosen, in the units of the data; if `standardized`,
+        in those of the column with the median standard deviation.
     success : bool
         Whether the final fit converged.
     validation_curve : ValidationCurve or None
         The held-out error along the path, with arrays ``shrinkage``, ``rank`` and
         ``error`` and the chosen index ``best``. None if nothing was selected.
+    standardized : bool
+        Whether each column was fitted on its own scale.
+    outliers : tuple of ndarray
+        The rows and the columns, as `predict` takes them, of the entries that were
+        left out of the fit as gross errors.
+    labels : tuple
+        The labels of the rows and of the columns, or None for either.
     """
 
     factors: tuple[Array, Array, Array]
@@ -41,7 +51,11 @@ class Completion:
     shrinkage: float
     success: bool
     validation_curve: ValidationCurve | None
-    _source: Any = field(default=None)
+    _source: Any = None
+    standardized: bool = False
+    outliers: tuple[Array, ...] = (np.empty(0, int),) * 2
+    labels: tuple[Any, Any] = None, None
+    _bounds: Any = -np.inf, np.inf
 
     @property
     def rank(self) -> int:
@@ -58,14 +72,17 @@ class Completion:
 
         Parameters
         ----------
-        rows, cols : array_like of int
-            Positions, not labels. They broadcast, and count from the end if negative.
+        rows, cols : array_like
+            Positions, which count from the end if negative; but labels if the data
+            was a Series. They broadcast.
 
         Returns
         -------
         ndarray
             ``to_dense()[rows, cols]``, computed without the whole matrix.
         """
+        if containers.is_a(self._source, "pandas", "Series"):
+            rows, cols = map(_located, (rows, cols), ("rows", "cols"), self.labels)
         i, j = map(_positions, (rows, cols), ("rows", "cols"), self.shape)
         try:
             i, j = np.broadcast_arrays(i, j)
@@ -76,104 +93,43 @@ class Completion:
             ) from None
         u, s, vt = self.factors
         values = sample_product(u * s, vt.T, i.ravel(), j.ravel()).reshape(i.shape)
-        return values + self.row_offsets[i] + self.column_offsets[j]
+        values = values + self.row_offsets[i] + self.column_offsets[j]
+        return values.clip(*(np.broadcast_to(x, len(vt.T))[j] for x in self._bounds))
 
     def to_dense(self) -> Array:
-        """Evaluate the model everywhere, at the observed entries too.
+        """Evaluate the model everywhere, or raise `MemoryError` if that cannot fit.
 
         Returns
         -------
         ndarray, shape (m, n)
-
-        Raises
-        ------
-        MemoryError
-            If the matrix cannot fit in memory.
         """
         u, s, vt = self.factors
         matrix = np.matmul(u * s, vt, out=_allocate(self.shape, copies=1))
         matrix += self.row_offsets[:, None]
         matrix += self.column_offsets
-        return matrix
+        return matrix.clip(*self._bounds, out=matrix)
 
     def fill(self) -> Any:
         """Return a copy of the data, with the model's values in its gaps.
 
         Returns
         -------
-        ndarray, masked array, DataFrame or sparse matrix
-            The kind that the data was, with its labels and its observed values.
+        array, table, Series or sparse matrix
+            The kind that the data was, with its labels and its observed values,
+            `outliers` too. A Series keeps its index, and has its NaNs filled.
             Floats keep their precision; integers with gaps become floats.
-
-        Raises
-        ------
-        MemoryError
-            If the matrix cannot fit in memory.
         """
-        source = self._source
-        if isinstance(source, SparseSource):
+        if containers.is_a(self._source, "pandas", "Series"):
+            return containers.filled_series(self._source, self.predict)
+        if isinstance(self._source, containers.SparseSource):
             _allocate(self.shape, copies=5)
-            return source.filled(self.to_dense())
-        model, gaps = self.to_dense(), np.isnan(read_dense(source))
-        if is_frame(source):
-            return _filled_frame(source, model, gaps)
-        filled = source.astype(_holding(source.dtype, bool(gaps.any())))
-        np.copyto(np.asarray(filled), model, where=gaps, casting="unsafe")
-        if isinstance(filled, np.ma.MaskedArray):
-            return np.ma.masked_array(filled.data, mask=False)
-        return filled
+            return self._source.filled(self.to_dense())
+        return containers.filled_dense(self._source, self.to_dense())
 
     def __repr__(self) -> str:
-        return (
-            f"<Completion {self.shape[0]}×{self.shape[1]}, rank={self.rank}, "
-            f"shrinkage={self.shrinkage:.3g}, success={self.success}>"
-        )
-
-
-@dataclass(frozen=True)
-class SparseSource:
-    """What it takes to return a sparse matrix like the one that was given."""
-
-    kind: type
-    dtype: np.dtype
-    entries: Entries
-
-    def filled(self, model: Array) -> Any:
-        """Store every entry, zeros too, since only a stored entry is known."""
-        (m, n), rows, cols, values = self.entries
-        model[rows, cols] = values
-        values = model.ravel().astype(_holding(self.dtype, len(values) < m * n))
-        rows, cols = np.indices((m, n), np.int32).reshape(2, -1)
-        if issubclass(self.kind, scipy.sparse.dia_array | scipy.sparse.dia_matrix):
-            diagonals = np.zeros((m + n - 1, n), values.dtype)
-            diagonals[cols - rows + m - 1, cols] = values
-            return self.kind((diagonals, np.arange(1 - m, n)), shape=(m, n))
-        return self.kind(scipy.sparse.coo_array((values, (rows, cols)), (m, n)))
-
-
-def snapshot(data: Any, entries: Entries) -> Any:
-    """Keep what `Completion.fill` needs, safe from later changes to the data."""
-    if scipy.sparse.issparse(data):
-        return SparseSource(type(data), data.dtype, entries)
-    return data.copy() if is_frame(data) else np.array(data, subok=True)
-
-
-def _holding(dtype: Any, has_gaps: bool) -> Any:
-    """Return the type that holds both the observed and the filled values."""
-    return dtype if dtype.kind == "f" or not has_gaps else np.dtype(float)
-
-
-def _filled_frame(frame: Any, model: Array, gaps: Array) -> Any:
-    filled = frame.copy()
-    for place in np.flatnonzero(gaps.any(axis=0)):
-        column = frame.iloc[:, place]
-        values = np.where(
-            gaps[:, place], model[:, place], read_dense(column.to_frame()).T[0]
-        )
-        nullable = column.dtype.kind in "biu"
-        dtype = "Float64" if nullable else _holding(column.dtype, True)
-        filled.isetitem(place, type(column)(values).astype(dtype).array)
-    return filled
+        settings = f"rank={self.rank}, shrinkage={self.shrinkage:.3g}"
+        (m, n), success = self.shape, self.success
+        return f"<Completion {m}×{n}, {settings}, {success=}>"
 
 
 def _positions(index: ArrayLike, name: str, size: int) -> Array:
@@ -189,6 +145,14 @@ def _positions(index: ArrayLike, name: str, size: int) -> Array:
             f"{size} {name}. Count from 0."
         )
     return array.astype(np.intp, copy=False)
+
+
+def _located(index: ArrayLike, name: str, labels: Any) -> Array:
+    array = np.asarray(index, object if labels.dtype == object else None)
+    positions = labels.get_indexer(array.ravel())
+    for unknown in array.ravel()[positions < 0].tolist():
+        raise KeyError(f"{name} has {unknown!r}, which is not a label in the data.")
+    return positions.reshape(array.shape)
 
 
 def _allocate(shape: tuple[int, int], copies: int) -> Array:

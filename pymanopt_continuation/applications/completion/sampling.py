@@ -4,21 +4,15 @@ A `Sampling` holds the set. It stores numbers on that set in a layout of its own
 which callers treat as an array to add, scale and take inner products of.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .entries import Array, Entries
 
 # Entries gathered at once, times the rank: the rows gathered stay in cache.
 _CHUNK = 2**15
-# Above these shares of observed entries, dense BLAS beats SciPy and numba.
-_DENSE_OVER_SCIPY = 0.06
-_DENSE_OVER_NUMBA = 0.25
-# Below these numbers of entries, loading numba costs more than it saves.
-_NUMBA_OVER_SCIPY = 50_000
-_NUMBA_OVER_DENSE = 500_000
 
 
 def sample_product(left: Array, right: Array, rows: Array, cols: Array) -> Array:
@@ -37,10 +31,8 @@ class Sampling:
     """The observed set in compressed rows, with NumPy and SciPy products."""
 
     def __init__(self, entries: Entries) -> None:
-        self.shape = entries.shape
-        self.rows, self.cols = entries.rows, entries.cols
-        starts = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
-        self.starts = starts.astype(np.int32 if len(self.rows) < 2**31 else np.int64)
+        self._entries, self.shape = entries, entries.shape
+        self._pattern = entries.csr(entries.values)
 
     def arrange(self, values: Array) -> Array:
         """Put one number per entry into this sampling's layout."""
@@ -48,10 +40,12 @@ class Sampling:
 
     def sample(self, left: Array, right: Array) -> Array:
         """Return the observed entries of ``left @ right.T``."""
-        return sample_product(left, right, self.rows, self.cols)
+        return sample_product(left, right, *self._entries[1:3])
 
     def _matrix(self, values: Array) -> Any:
-        return scipy.sparse.csr_array((values, self.cols, self.starts), self.shape)
+        matrix = copy.copy(self._pattern)
+        matrix.data = values
+        return matrix
 
     def times(self, values: Array, right: Array) -> Array:
         """Return ``S @ right``, where S is zero but for the values."""
@@ -63,19 +57,16 @@ class Sampling:
 
     def both_times(self, values: Array, stacked: Array) -> Array:
         """Return ``[S @ right; S.T @ left]`` for ``stacked = [left; right]``."""
-        m, matrix = self.shape[0], self._matrix(values)
-        return np.vstack([matrix @ stacked[m:], matrix.T @ stacked[:m]])
+        u, v = stacked[: self.shape[0]], stacked[self.shape[0] :]
+        return np.vstack([self.times(values, v), self.transposed_times(values, u)])
 
     def differential(self, basis: Array, step: Array) -> Array:
         """Sample ``A @ R.T + L @ B.T`` for ``basis = [L; R]``, ``step = [A; B]``."""
         m = self.shape[0]
-        return self.sample(
-            np.hstack([step[:m], basis[:m]]), np.hstack([basis[m:], step[m:]])
-        )
+        left, right = np.hstack([step[:m], basis[:m]]), np.hstack([basis[m:], step[m:]])
+        return self.sample(left, right)
 
-    def hessian(
-        self, basis: Array, step: Array, residual: Array | None, rank: int
-    ) -> Array:
+    def hessian(self, basis: Array, step: Array, residual: Any, rank: int) -> Array:
         """Apply the Hessian of half the squared residual, in the factors.
 
         With no residual, apply its Gauss–Newton part. Only the first `rank` columns
@@ -92,13 +83,11 @@ class DenseSampling(Sampling):
 
     def __init__(self, entries: Entries) -> None:
         super().__init__(entries)
-        self._mask = self.arrange(np.ones(len(self.rows)))
+        self._mask = self.arrange(np.ones(len(entries.rows)))
 
     def arrange(self, values: Array) -> Array:
         """Put one number per entry into a matrix of zeros."""
-        matrix = np.zeros(self.shape)
-        matrix[self.rows, self.cols] = values
-        return matrix
+        return self._entries._replace(values=values).dense(0.0)
 
     def sample(self, left: Array, right: Array) -> Array:
         """Return ``left @ right.T`` with zeros at the missing entries."""
@@ -108,18 +97,3 @@ class DenseSampling(Sampling):
 
     def _matrix(self, values: Array) -> Array:
         return values
-
-
-def choose_sampling(entries: Entries) -> Sampling:
-    """Return the fastest sampling for this number and share of entries."""
-    count, density = len(entries.values), entries.density
-    dense = density >= _DENSE_OVER_SCIPY
-    enough = _NUMBA_OVER_DENSE if dense else _NUMBA_OVER_SCIPY
-    if count >= enough and density < _DENSE_OVER_NUMBA:
-        try:
-            from .compiled import CompiledSampling
-        except ImportError:
-            pass
-        else:
-            return CompiledSampling(entries)
-    return DenseSampling(entries) if dense else Sampling(entries)

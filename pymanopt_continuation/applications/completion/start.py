@@ -1,14 +1,16 @@
 """The start of the paper's homotopy: fill the gaps, then truncate the SVD."""
 
+import inspect
 import math
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
 
 from .entries import Array, Entries
+from .factors import product_svd
 
 # The standard deviation of the weights, in steps of the grid.
 _WIDTH = 1.5
@@ -19,24 +21,19 @@ def truncated_fill(entries: Entries, rank: int, fill: str) -> tuple[Array, ...]:
     peak = np.abs(entries.values).max() or 1.0
     entries = entries._replace(values=entries.values / peak)
     if fill == "zero":
-        filled = aslinearoperator(_csr(entries, entries.values))
+        filled = aslinearoperator(entries.csr(entries.values))
     else:
         filled = _neighbour_fill(entries)
-    m, n = entries.shape
-    # Here the matrix takes no more room than a few copies of its factors.
-    if min(m, n) <= 3 * rank:
-        matrix = filled @ np.eye(n) if n <= m else (filled.T @ np.eye(m)).T
-        u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    else:
-        u, s, vt = svds(
-            filled, rank, v0=np.random.default_rng(0).normal(size=min(m, n))
-        )
-    order = np.argsort(-s, kind="stable")[:rank]
-    return u[:, order], peak * s[order], vt[order]
-
-
-def _csr(entries: Entries, values: Array) -> Any:
-    return scipy.sparse.csr_array((values, (entries.rows, entries.cols)), entries.shape)
+    tall = filled.T if (is_wide := entries.shape[0] < entries.shape[1]) else filled
+    if (n := min(entries.shape)) <= 3 * rank:  # The matrix is as small as its factors.
+        basis = np.eye(n)
+    else:  # ARPACK restarts at random, and `svds` does not pass its generator on.
+        rng = np.random.default_rng(0)
+        seeded = {"rng": rng} if "rng" in inspect.signature(eigsh).parameters else {}
+        basis = eigsh(tall.T @ tall, rank, v0=rng.normal(size=n), **seeded)[1]
+    u, s, v = product_svd(tall @ basis, basis)
+    u, v = (v, u) if is_wide else (u, v)
+    return u[:, :rank], peak * s[:rank], v[:, :rank].T
 
 
 def _neighbour_fill(entries: Entries) -> LinearOperator:
@@ -49,12 +46,12 @@ def _neighbour_fill(entries: Entries) -> LinearOperator:
     spacing = math.ceil(0.5 / math.sqrt(entries.density))
     down, across = (_interpolation(size, spacing) for size in entries.shape)
     # The product sums the values in its real part, and their weights in the imaginary.
-    sums = (down.T @ _csr(entries, entries.values + 1j) @ across).toarray()
+    sums = (down.T @ entries.csr(entries.values + 1j) @ across).toarray()
     grid = _means(scipy.ndimage.gaussian_filter(sums, _WIDTH, mode="constant"))
     places = [entries.rows / spacing, entries.cols / spacing]
     smooth = scipy.ndimage.map_coordinates(grid, places, order=1, mode="nearest")
     down, means, across, detail = map(
-        aslinearoperator, (down, grid, across, _csr(entries, entries.values - smooth))
+        aslinearoperator, (down, grid, across, entries.csr(entries.values - smooth))
     )
     return down @ means @ across.T + detail
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from .entries import Array
 
-# OpenBLAS uses one thread up to these numbers of multiplications.
-_DOT, _PRODUCT = 8192, 2**17
+# OpenBLAS uses one thread up to this number of multiplications in a product.
+_PRODUCT = 2**17
 
 
 def inner(a: Array, b: Array) -> float:
     """Return the sum of the entrywise product."""
-    return float(_sum_of_products(a.reshape(-1, 1), b.reshape(-1, 1), _DOT)[0, 0])
+    return float(np.einsum("i,i", a.ravel(), b.ravel()))
 
 
 def norm(a: Array) -> float:
@@ -24,26 +24,15 @@ def norm(a: Array) -> float:
 
 def gram(a: Array, b: Array) -> Array:
     """Return ``a.T @ b``."""
-    return _sum_of_products(a, b, _height(a.shape[1] * b.shape[1]))
+    first, *rest = (a[s].T @ b[s] for s in _slabs(a, b.shape[1]))
+    return sum(rest, first)
 
 
 def times(a: Array, small: Array) -> Array:
     """Return ``a @ small``."""
-    slabs, rest = _slabs(a, _height(small.size))
-    return np.concatenate([*(slabs @ small), rest @ small])
+    return np.concatenate([a[s] @ small for s in _slabs(a, small.shape[1])])
 
 
-def _height(work_per_row: int) -> int:
-    return max(_PRODUCT // max(work_per_row, 1), 256)
-
-
-def _slabs(a: Array, height: int) -> tuple[Array, Array]:
-    count = len(a) // height
-    return a[: count * height].reshape(count, height, a.shape[1]), a[count * height :]
-
-
-def _sum_of_products(a: Array, b: Array, height: int) -> Array:
-    if len(a) <= height:
-        return a.T @ b
-    (left, a), (right, b) = _slabs(a, height), _slabs(b, height)
-    return (left.swapaxes(1, 2) @ right).sum(axis=0) + a.T @ b
+def _slabs(a: Array, width: int) -> list[slice]:
+    height = max(_PRODUCT // max(a.shape[1] * width, 1), 256)
+    return [slice(start, start + height) for start in range(0, len(a), height)]

@@ -1,0 +1,109 @@
+"""Choose between the path on one scale, and two fits of standardised columns."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from .entries import Array, Entries
+from .factor_analysis import fit_table
+from .factors import Factors
+from .fitting import fit_path
+from .model import EXACT_ERROR, INFINITE, Model, Settings, huber
+from .sampling import sample_product
+
+# Up to this many columns, factor analysis is as good as the path even on one scale.
+_NARROW = 32
+# It solves for each row's gaps, and decomposes an n×n covariance. Beyond these numbers
+# of gaps and of columns, that takes far longer than the path does.
+_MOST_GAPS, _MOST_COLUMNS = 64, 512
+# Columns share a scale if their spreads are within this factor of the median one.
+_ALIKE = 3.0
+# The first method stands unless another is better by so many standard errors.
+_SIGNIFICANT = 2.0
+
+
+def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Fit by the method that suits the data, on held-out entries if that is open."""
+    best, *others = _methods(entries, settings)
+    if others and len(entries.values) > 1:
+        trial = copy.deepcopy(rng)  # The final fit is as if it had been asked for.
+        training, (_, rows, cols, values) = entries.split(trial)
+        # Errors count in the data's units, but for columns unlike the median one.
+        spread = entries.column_moments()[1]
+        spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)[cols]
+
+        def losses(method: str) -> Array:
+            model = _fit(method, training, settings._replace(rough=True), trial)
+            fitted = sample_product(*model.factors.pair(), rows, cols)
+            fitted = model.centre[cols] + model.scale[cols] * fitted
+            return huber((fitted - values) / spread)
+
+        least = losses(best)
+        for method in others if least.mean() > EXACT_ERROR**2 else []:
+            gain = least - (loss := losses(method))
+            # A column that is far off is evidence, and must not count as noise.
+            if gain.mean() > _SIGNIFICANT * gain.clip(-1, 1).std() / len(gain) ** 0.5:
+                best, least = method, loss
+    return _fit(best, entries, settings, rng)
+
+
+def _methods(entries: Entries, settings: Settings) -> list[str]:
+    """List the methods worth trying, the one to prefer first."""
+    (m, n), p, standardize = entries.shape, entries.density, settings.standardize
+    if standardize is False or (settings.shrinkage == 0 and not standardize):
+        return ["path"]
+    # A covariance needs each pair of columns to share about as many rows as it has.
+    is_table = n <= min(2 * m * p**2, _MOST_COLUMNS) and n * (1 - p) <= _MOST_GAPS
+    is_table &= n > 1 and settings.shrinkage != 0 and settings.offsets is not False
+    if is_table and n <= min(m / 2, _NARROW):
+        scaled = ["table"]
+        standardize = standardize or settings[1:3] == (None, None)
+    elif standardize or not _share_a_scale(entries):
+        scaled = ["table"] * is_table + ["scaled path"]
+    else:
+        scaled = ["table"] * (is_table and n <= m / 2)
+    return scaled if standardize else ["path", *scaled]
+
+
+def _share_a_scale(entries: Entries) -> bool:
+    mean, spread = entries.column_moments()
+    counts, typical = entries.counts()[-len(mean) :], np.median(spread)
+    # Allow for sampling: the logarithm of a spread from k entries is off by 1/√k.
+    limit = _ALIKE * np.exp(3 / np.sqrt(np.maximum(counts - 2, 0.1)))
+    far = np.maximum(spread, np.abs(mean - np.median(mean)) / _ALIKE) / limit > typical
+    return not (far | (spread < typical / limit))[counts > 0].any()
+
+
+def _fit(method: str, entries: Entries, settings: Settings, rng: Any) -> Model:
+    """Fit the rows and columns that have entries; the others get their average."""
+    rows, cols = np.split(entries.counts() > 0, entries.shape[:1])
+    if rows.all() and cols.all():
+        return _fit_whole(method, entries, settings, rng)
+    model = _fit_whole(method, entries.packed(rows, cols), settings, rng)
+
+    def padded(part: Array, seen: Array, weights: Any = 1.0) -> Array:
+        whole = np.empty((len(seen), *part.shape[1:]))
+        whole[:], whole[seen] = (weights * part.T).mean(axis=-1), part
+        return whole
+
+    array, m, k = model.factors
+    weights = model.scale / model.scale.mean()
+    array = np.vstack([padded(array[:m], rows), padded(array[m:], cols, weights)])
+    centre, scale = padded(model.centre, cols), padded(model.scale, cols)
+    return Model(Factors(array, len(rows), k), model.ridge, centre, scale, *model[4:])
+
+
+def _fit_whole(method: str, entries: Entries, settings: Settings, rng: Any) -> Model:
+    if method == "path":
+        return fit_path(entries, settings, rng)
+    mean, spread = entries.column_moments()
+    if settings.offsets is False:
+        mean, spread = 0 * mean, np.hypot(mean, spread)
+    values = (entries.values - mean[entries.cols]) / spread[entries.cols]
+    unit = float(np.median(spread))
+    shrinkage = settings.shrinkage and min(settings.shrinkage / unit, INFINITE)
+    settings = settings._replace(shrinkage=shrinkage, offsets=False)
+    fit_scaled = fit_table if method == "table" else fit_path
+    model = fit_scaled(entries._replace(values=values), settings, rng)
+    return model.in_units(mean, spread, unit)._replace(standardized=True)

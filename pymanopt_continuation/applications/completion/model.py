@@ -1,0 +1,93 @@
+"""What every kind of fit takes and returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .entries import Array
+from .factors import Factors
+
+# A held-out error makes progress if it falls by this factor.
+PROGRESS = 0.995
+# Errors below this, on data of unit size, are those of an exact fit.
+EXACT_ERROR = 1e-7
+# A shrinkage that no component of such data passes, and whose square is finite.
+INFINITE = 1e50
+
+
+def huber(misses: Array) -> Array:
+    """Return the pseudo-Huber losses, which a few far entries cannot dominate."""
+    return misses * (misses / (1 + np.hypot(1, misses)))
+
+
+class Settings(NamedTuple):
+    """The checked arguments of `complete_matrix`; None stands for one to choose."""
+
+    rank: int | None
+    shrinkage: float | None
+    offsets: bool | None
+    standardize: bool | None
+    rough: bool = False  # The fit is only to be compared with another.
+
+
+@dataclass(frozen=True, eq=False)
+class ValidationCurve:
+    """The error on held-out entries along the path, in read-only arrays.
+
+    Attributes
+    ----------
+    shrinkage : ndarray
+        The shrinkage at each stage, decreasing. The first stage has offsets only.
+    rank : ndarray
+        The best rank at each stage, up to a rank that was given.
+    error : ndarray
+        The root mean squared error of that model on the held-out entries.
+    best : int
+        The index of the chosen stage.
+    """
+
+    shrinkage: Array
+    rank: Array
+    error: Array
+    best: int
+
+    @classmethod
+    def of(cls, stages: list[Any], best: int) -> "ValidationCurve":
+        """Collect triples of shrinkage, rank and error."""
+        shrinkage, rank, error = np.transpose(stages)
+        return cls(shrinkage, rank.astype(int), error, best)
+
+    def __post_init__(self) -> None:
+        for array in (self.shrinkage, self.rank, self.error):
+            array.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.shrinkage, self.rank, self.error, self.best)
+
+
+class Model(NamedTuple):
+    """The matrix ``centre + scale * factors``, with a centre and scale by column.
+
+    A row of the left factor is the regression of that row's scaled entries on the
+    right one, under `ridge`.
+    """
+
+    factors: Factors
+    ridge: Array
+    centre: Array
+    scale: Array
+    shrinkage: float
+    converged: bool
+    curve: ValidationCurve | None = None
+    standardized: bool = False
+
+    def in_units(self, centre: Any, scale: Any, unit: float) -> "Model":
+        """Undo a scaling of the data, under which a typical column had this `unit`."""
+        c = self.curve
+        return self._replace(
+            centre=centre + scale * self.centre,
+            scale=scale * self.scale,
+            shrinkage=unit * self.shrinkage,
+            curve=c and type(c)(unit * c.shrinkage, c.rank, unit * c.error, c.best),
+        )
