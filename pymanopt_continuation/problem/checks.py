@@ -1,20 +1,29 @@
 """Compare a problem's derivatives with finite differences."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import finite_number
 from ..geometry.arrays import EPS, Point
-from ..geometry.differences import cost_slope, covariant_difference
+from ..geometry.base import DIFFERENCE_STEP
+from ..geometry.differences import cost_slope
 from ..geometry.points import starting_point
 from .frozen import FrozenProblem
 from .parametric import ParametricProblem
 from .plain import as_parametric
 
-_STRETCHES = (0.1, 1.0, 10.0, 100.0)
+# The best of the differences over these multiples of a step counts.
+STRETCHES = (0.1, 1.0, 10.0, 100.0)
+# Terms tend to vanish at a start, so by default the check is made this share of the
+# problem's length away, and at an odd share of the interval.
+ASIDE, INSIDE = 0.06, 0.382
+# One direction may miss a wrong gradient by chance.
+DIRECTIONS = 3
+# A gradient is taken to be rounded by this many eps, and a cost by one.
+ROUNDING = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,74 +107,67 @@ def check_derivatives(
     ('hessian',)
     """
     parametric = as_parametric(problem)
-    derivatives = parametric._derivatives.trusting()
+    derivatives = parametric._derivatives.refreshed().trusting()
     geometry, rng = derivatives.geometry, np.random.default_rng(0)
     start, end = parametric.interval
-    lam = start + 0.382 * (end - start) if lam is None else finite_number(lam, "lam")
+    lam = start + INSIDE * (end - start) if lam is None else finite_number(lam, "lam")
     tolerance = finite_number(tolerance, "tolerance")
     x = starting_point(geometry, parametric.initial_point if point is None else point)
-    if point is None:
-        offset = 1e4 * geometry.difference_step(x) * geometry.seeded_tangent(x, rng)
-        x = geometry.retraction(x, offset)
     at = FrozenProblem(derivatives, lam)
+    if point is None:
+        length, _ = _scales(at, x)
+        x = geometry.retraction(x, ASIDE * length * geometry.seeded_tangent(x, rng))
     if not np.isfinite(at.cost(x)):
         raise ValueError(
             f"point: the cost is {at.cost(x)} there, at λ = {lam:g}. Pass a point and "
             "a lam at which it is finite."
         )
-    directions = [geometry.seeded_tangent(x, rng) for _ in range(3)]
-    step = derivatives.difference_step(x, lam)
+    directions = [geometry.seeded_tangent(x, rng) for _ in range(DIRECTIONS)]
+    _, step = _scales(at, x)
 
-    def slopes(length: float) -> np.ndarray:
-        return np.array(
-            [cost_slope(geometry, at.cost, x, v, length) for v in directions]
-        )
+    norm = partial(geometry.norm, x)
 
-    def error(claim: Any, estimates: Iterable[Any], noise: float, norm: Any) -> float:
+    def error(claim: Any, estimates: Any, rounding: float, norm: Any = norm) -> float:
         """Compare with the best estimate, allowing for its rounding error."""
-        tiny = 100 * EPS * noise / tolerance + 1e-300
-        return float(
-            np.min(
-                [
-                    norm(claim - e) / (max(norm(claim), norm(e)) + tiny)
-                    for e in estimates
-                ]
-            )
-        )
-
-    def norm(vector: Any) -> float:
-        return geometry.norm(x, vector)
+        floor = EPS * rounding / tolerance + np.finfo(float).tiny
+        errors = [
+            norm(claim - e) / (max(norm(claim), norm(e)) + floor) for e in estimates
+        ]
+        return float(np.min(errors))
 
     with np.errstate(all="ignore"):
-        gradient = at.riemannian_gradient(x)
-        first = error(
-            np.array([geometry.inner_product(x, gradient, v) for v in directions]),
-            (slopes(k * step) for k in _STRETCHES),
-            abs(at.cost(x)) / (100 * step),
-            np.linalg.norm,
-        )
+        gradient, v = at.riemannian_gradient(x), directions[0]
+        slopes = [
+            [cost_slope(geometry, at.cost, x, u, k * step) for u in directions]
+            for k in STRETCHES
+        ]
+        claim = np.array([geometry.inner_product(x, gradient, u) for u in directions])
+        first = error(claim, slopes, abs(at.cost(x)) / step, np.linalg.norm)
+        changes = [derivatives.differenced(x, lam, k * step)(v) for k in STRETCHES]
+        size = max(norm(gradient), norm(changes[1]) * at.length_scale(x))
         off_space = norm(gradient - geometry.to_tangent_space(x, gradient))
-        v = directions[0]
-        change = covariant_difference(geometry, at.riemannian_gradient, x, v, step)
-        size = max(norm(gradient), norm(change) * at.length_scale(x))
         first = max(first, off_space / (size or 1))
         if not first <= tolerance:
             return DerivativeReport(first, None, None, tolerance)
-        second = error(
-            at.riemannian_hessian(x, v),
-            (
-                covariant_difference(geometry, at.riemannian_gradient, x, v, k * step)
-                for k in _STRETCHES
-            ),
-            norm(gradient) / step,
-            norm,
-        )
+        rounding = ROUNDING * norm(gradient)
+        second = error(at.riemannian_hessian(x, v), changes, rounding / step)
         if not isinstance(problem, ParametricProblem):
             return DerivativeReport(first, second, None, tolerance)
-        mixed = error(
-            at.gradient_derivative(x),
-            (derivatives.gradient_difference(x, lam, k) for k in _STRETCHES),
-            1e4 * norm(gradient) / abs(end - start),
-            norm,
-        )
+        rates = [derivatives.gradient_difference(x, lam, k) for k in STRETCHES]
+        rounding /= derivatives.parameter_step(lam)
+        mixed = error(at.gradient_derivative(x), rates, rounding)
     return DerivativeReport(first, second, mixed, tolerance)
+
+
+def _scales(at: FrozenProblem, x: Point) -> tuple[float, float]:
+    """Return a length in the problem's own units, and a step for differences."""
+    geometry, (length, step) = at.geometry, at.derivatives.linear_range(x, at.parameter)
+    if length:
+        return length, step
+    length = at.length_scale(x)
+    if geometry.is_cone:  # The gradient never bends, so its zero sets a length too.
+        unit = geometry.seeded_tangent(x, np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            curvature = geometry.norm(x, at.riemannian_hessian(x, unit))
+            length = max(length, at.gradient_norm(x) / (curvature or np.inf))
+    return length, max(step, DIFFERENCE_STEP * length)
