@@ -2,7 +2,10 @@
 
 import copy
 import inspect
+import pkgutil
+import sys
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +19,12 @@ FixedRankPoint = _FixedRankPoint
 FixedRankTangent = _FixedRankTangentVector
 ProductTangent = _ProductTangentVector
 
+_DERIVATIVES = (
+    "euclidean_gradient",
+    "riemannian_gradient",
+    "euclidean_hessian",
+    "riemannian_hessian",
+)
 _HERMITIAN = (
     manifolds.HermitianPositiveDefinite,
     manifolds.SpecialHermitianPositiveDefinite,
@@ -88,35 +97,93 @@ def shorten_first_step(optimizer: Optimizer, length: float) -> None:
             optimizer._line_searcher = searcher
 
 
-def is_decorated(function: Any) -> bool:
-    """Tell whether a function went through a backend decorator."""
-    return isinstance(function, Function)
+def _supplied(problem: Problem) -> dict[str, Callable[..., Any]]:
+    """Return the functions that were passed to ``Problem.__init__``, but the cost.
+
+    It stores generated derivatives in the same attributes, undecorated.
+    """
+    found = {}
+    for name in _DERIVATIVES:
+        stored = getattr(problem, f"_{name}", None)
+        stored = inspect.unwrap(stored, stop=lambda f: isinstance(f, Function))  # type: ignore[arg-type]
+        if isinstance(stored, Function):
+            found[name] = stored
+    if getattr(problem.preconditioner, "__module__", None) != Problem.__module__:
+        found["preconditioner"] = problem.preconditioner
+    return found
+
+
+def _overrides(problem: Problem, *names: str) -> bool:
+    cls = type(problem)
+    return any(
+        getattr(cls, name, None) is not getattr(Problem, name, None) for name in names
+    )
 
 
 def ingredients(problem: Problem) -> dict[str, Callable[..., Any]]:
     """Return the functions that a problem's author supplied, by keyword.
 
-    ``Problem`` stores generated derivatives in the same attributes as supplied
-    ones. They are left out, since they rest on the unrepaired manifold. A
+    Generated derivatives are left out, since they rest on the unrepaired manifold. A
     function comes back decorated and taking separate arrays, or else, if a
     subclass overrides it, undecorated and taking whole points.
     """
-
-    def overridden(*names: str) -> bool:
-        cls = type(problem)
-        return any(getattr(cls, name) is not getattr(Problem, name) for name in names)
-
-    found = {"cost": problem.cost if overridden("cost") else problem._original_cost}
-    for kind in ("gradient", "hessian"):
-        euclidean, riemannian = f"euclidean_{kind}", f"riemannian_{kind}"
-        if overridden("cost", euclidean, riemannian):
+    found = _supplied(problem)
+    found["cost"] = (
+        problem.cost if _overrides(problem, "cost") else problem._original_cost
+    )
+    for euclidean, riemannian in (_DERIVATIVES[:2], _DERIVATIVES[2:]):
+        if _overrides(problem, "cost", euclidean, riemannian):
+            found.pop(euclidean, None)
             found[riemannian] = getattr(problem, riemannian)
-            continue
-        for name in (riemannian, euclidean):
-            stored = inspect.unwrap(getattr(problem, f"_{name}"), stop=is_decorated)
-            if is_decorated(stored):
-                found[name] = stored
-                break
-    if getattr(problem.preconditioner, "__module__", None) != Problem.__module__:
-        found["preconditioner"] = problem.preconditioner
     return found
+
+
+class _Call(NamedTuple):
+    """What unpickles as the result of a call."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
+def picklable(value: Any) -> Any:
+    """Return what to pickle in place of a decorated function or a plain problem.
+
+    Both keep closures. Pickle also refuses a function that was decorated where it
+    was defined, since its name now belongs to the decorator's wrapper.
+    """
+    if isinstance(value, Function):
+        inner = value._original_function
+        module = sys.modules.get(getattr(inner, "__module__", ""))
+        name = getattr(inner, "__name__", "")
+        if hasattr(module, "__file__") and vars(module).get(name) is value:
+            return _Call(pkgutil.resolve_name, (f"{inner.__module__}:{name}",))
+        return _Call(_decorated, (inner, value._backend, value._num_arguments))
+    if (
+        not isinstance(value, Problem)
+        or not hasattr(value, "_original_cost")
+        or _overrides(value, "__reduce__", "__reduce_ex__", "__getstate__")
+    ):
+        return value
+    given = {"cost": value._original_cost, **_supplied(value)}
+    own = {
+        "preconditioner",
+        *(f"_{n}" for n in ("cost", "original_cost", *_DERIVATIVES)),
+    }
+    rest = {name: item for name, item in vars(value).items() if name not in own}
+    parts = ({name: picklable(item) for name, item in d.items()} for d in (given, rest))
+    return _Call(_problem, (type(value), *parts))
+
+
+def _decorated(function: Callable[..., Any], backend: Any, count: int) -> Function:
+    layout = SimpleNamespace(num_values=count)  # All that is read of a manifold.
+    return Function(function=function, manifold=layout, backend=backend)
+
+
+def _problem(cls: Any, given: dict[str, Any], rest: dict[str, Any]) -> Problem:
+    problem = object.__new__(cls)
+    Problem.__init__(problem, rest["manifold"], **given)
+    vars(problem).update(rest)
+    return problem

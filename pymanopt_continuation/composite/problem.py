@@ -9,9 +9,9 @@ from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._checks import accepts
-from .._pymanopt import undecorated
+from .._pymanopt import picklable, undecorated
 from ..geometry.arrays import Point, leaves
-from ..problem.parametric import ParametricProblem, _picklable
+from ..problem.parametric import ParametricProblem
 from .blocks import Block, mapped
 from .constraints import Box
 from .envelope import Function, Term
@@ -134,7 +134,7 @@ class CompositeProblem:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        given = {name: _picklable(function) for name, function in self._given.items()}
+        given = {name: picklable(function) for name, function in self._given.items()}
         return vars(self) | {"_given": given}
 
 

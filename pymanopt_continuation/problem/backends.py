@@ -38,8 +38,11 @@ class Backend:
     def __init__(self, cost: Callable[..., Any]) -> None:
         self._cost = cost
 
-    def refreshed(self) -> "Backend":
-        """Return a backend that sees the cost's data as it is now."""
+    def refreshed(self, compiles: bool = True) -> "Backend":
+        """Return a backend that sees the cost's data as it is now.
+
+        Unless it `compiles`, it costs nothing to make, and sees later changes too.
+        """
         return self
 
     def value(self, arrays: Arrays, lam: float) -> Any:
@@ -187,6 +190,7 @@ class _Jax(Backend):
     differentiates = True
     library = "jax.numpy"
     symptoms = ("TracerArrayConversionError", "ConcretizationTypeError")
+    _compiles = True
 
     def __init__(self, cost: Callable[..., Any]) -> None:
         import jax
@@ -194,14 +198,15 @@ class _Jax(Backend):
         def scalar(arrays: Any, lam: Any) -> Any:
             return jax.numpy.sum(cost(*arrays, lam)) + 0.0
 
-        def product(arrays: Any, lam: Any, vectors: Any) -> Any:
+        def hessian(arrays: Any, lam: Any) -> Any:
             # Reverse mode twice, since a custom_vjp has no forward mode.
-            return jax.vjp(lambda x: jax.grad(scalar)(x, lam), arrays)[1](vectors)[0]
+            return jax.vjp(lambda x: jax.grad(scalar)(x, lam), arrays)[1]
 
         self._functions = {
             "value": lambda arrays, lam: cost(*arrays, lam),
             "gradient": jax.grad(scalar),
-            "product": product,
+            "hessian": hessian,
+            "product": lambda arrays, lam, vectors: hessian(arrays, lam)(vectors)[0],
             "rate": jax.grad(scalar, 1),
             "mixed": jax.grad(jax.grad(scalar, 1)),
         }
@@ -209,9 +214,9 @@ class _Jax(Backend):
         self._traced: dict[Any, Any] = {}
         self._compiled: dict[Any, tuple[bytes, Any]] = {}
 
-    def refreshed(self) -> Backend:
+    def refreshed(self, compiles: bool = True) -> Backend:
         twin = copy.copy(self)
-        twin._traced = {}
+        twin._traced, twin._compiles = {}, compiles
         return twin
 
     def _trace(self, key: Any, arguments: Any) -> Any:
@@ -230,10 +235,17 @@ class _Jax(Backend):
             if not (whole and last and last[0] == digest):
                 last = self._compiled[key] = digest, lowered.compile()
             return last[1]
-        return function
+        return partial(self._eager, key[0])
+
+    def _eager(self, name: str, *arguments: Any) -> Any:
+        import jax
+
+        return self._functions[name](*jax.tree.map(jax.numpy.array, arguments))
 
     def _call(self, name: str, arrays: Arrays, lam: float, *more: Any) -> Any:
         arguments = (tuple(arrays), np.float64(lam), *more)
+        if not self._compiles:
+            return self._eager(name, *arguments)
         key = name, *((a.shape, a.dtype) for part in (arrays, *more) for a in part)
         if key not in self._traced:
             self._traced[key] = self._trace(key, arguments)
@@ -247,6 +259,9 @@ class _Jax(Backend):
         return _conjugated(self._call("gradient", arrays, lam))
 
     def _hessian(self, arrays: Arrays, lam: float) -> Product:
+        if not self._compiles:
+            back = self._call("hessian", arrays, lam)
+            return lambda v: _conjugated(back(tuple(v))[0])
         return lambda v: _conjugated(self._call("product", arrays, lam, tuple(v)))
 
     def _rate(self, arrays: Arrays, lam: float) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from ..geometry import Geometry
 from ..geometry.arrays import EPS, Operator, Point, Tangent, leaves, rebuild
 from ..geometry.differences import (
     LinearRange,
-    cost_slope,
     covariant_difference,
     linear_range,
 )
-from .audit import beside, objection
+from .audit import AUDITS, audit
 from .backends import Backend
 
 # Where an end of the interval is zero, λ is taken to matter down to this share of it.
@@ -56,8 +55,19 @@ class Derivatives:
 
     def refreshed(self) -> "Derivatives":
         """Return a copy that knows nothing of earlier runs, nor of their data."""
+        backend = self.backend.refreshed()
+        return Derivatives(self.geometry, backend, self.given, self.interval)
+
+    def live(self) -> "Derivatives":
+        """Return a copy that reads the data at every call, and shares the audits."""
         twin = copy.copy(self)
-        twin.backend, twin._stretch = self.backend.refreshed(), (0.0, 1.0)
+        twin.backend = self.backend.refreshed(compiles=False)
+        return twin
+
+    def trusting(self) -> "Derivatives":
+        """Return a copy that runs no audits."""
+        twin = copy.copy(self)
+        twin._audited = dict.fromkeys(AUDITS, True)
         return twin
 
     def cost(self, point: Point, lam: float) -> float:
@@ -91,6 +101,10 @@ class Derivatives:
                 "euclidean_gradient was not given. Use riemannian_gradient."
             )
         self._trusts("gradient", point, lam)
+        return self.automatic_gradient(point, lam)
+
+    def automatic_gradient(self, point: Point, lam: float) -> Any:
+        """Return the backend's Euclidean gradient, unaudited."""
         return _grouped(point, self.backend.gradient(leaves(point), lam))
 
     def gradients(self, point: Point, lam: float) -> tuple[Tangent, Any]:
@@ -108,13 +122,25 @@ class Derivatives:
             return lambda v: self._written(
                 "euclidean_hessian", point, lam, embed(point, v)
             )
-        self._trusts("gradient", point, lam)
         arrays = leaves(point)
-        product = self.backend.hessian(arrays, lam)
+        recorded = cache(partial(self.backend.hessian, arrays, lam))
+
+        def automatic(vector: Tangent) -> Any:
+            self._trusts("gradient", point, lam)
+            pairs = zip(leaves(embed(point, vector)), arrays, strict=True)
+            return recorded()([np.asarray(v, x.dtype) for v, x in pairs])
+
+        def differenced(vector: Tangent) -> Any:
+            t = self.difference_step(point, lam) / (
+                self.geometry.norm(point, vector) or 1
+            )
+            ends = (self.geometry.retraction(point, s * vector) for s in (t, -t))
+            ahead, behind = (leaves(self.euclidean_gradient(x, lam)) for x in ends)
+            return [(a - b) / (2 * t) for a, b in zip(ahead, behind, strict=True)]
 
         def apply(vector: Tangent) -> Any:
-            pairs = zip(leaves(embed(point, vector)), arrays, strict=True)
-            return _grouped(point, product([np.asarray(v, x.dtype) for v, x in pairs]))
+            product = self._automatic("hessian", point, lam, partial(automatic, vector))
+            return _grouped(point, product or differenced(vector))
 
         return apply
 
@@ -138,9 +164,10 @@ class Derivatives:
                 gradient = self.euclidean_gradient(point, lam)
             convert = geometry.euclidean_to_riemannian_hessian
             return lambda v: convert(point, gradient, product(v), v)
-        return self._differenced(point, lam, self.difference_step(point, lam))
+        return self.differenced(point, lam, self.difference_step(point, lam))
 
-    def _differenced(self, point: Point, lam: float, step: float) -> Operator:
+    def differenced(self, point: Point, lam: float, step: float) -> Operator:
+        """Return the Riemannian Hessian by differences of the gradient."""
         return lambda v: covariant_difference(
             self.geometry, lambda x: self.gradients(x, lam)[0], point, v, step
         )
@@ -170,12 +197,12 @@ class Derivatives:
 
     def gradient_derivative(self, point: Point, lam: float) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""
+        automatic = partial(self.backend.gradient_derivative, leaves(point), lam)
         if "riemannian_gradient_derivative" in self.given:
             return self._written("riemannian_gradient_derivative", point, lam)
         if "euclidean_gradient_derivative" in self.given:
             euclidean = self._written("euclidean_gradient_derivative", point, lam)
-        elif self._trusts("gradient_derivative", point, lam):
-            arrays = self.backend.gradient_derivative(leaves(point), lam)
+        elif arrays := self._automatic("gradient_derivative", point, lam, automatic):
             euclidean = _grouped(point, arrays)
         else:
             return self.gradient_difference(point, lam)
@@ -185,7 +212,7 @@ class Derivatives:
         self, point: Point, lam: float, stretch: float = 1.0
     ) -> Tangent:
         """Difference the gradient in λ to second order, staying in the interval."""
-        (low, high), step = sorted(self.interval), stretch * self._parameter_step(lam)
+        (low, high), step = sorted(self.interval), stretch * self.parameter_step(lam)
 
         def gradient(offset: float) -> Tangent:
             return self.gradients(point, lam + offset)[0]
@@ -196,7 +223,7 @@ class Derivatives:
             return (ahead - 3.0 * gradient(0.0)) / (2 * step)
         return (gradient(step) - gradient(-step)) / (2 * step)
 
-    def _parameter_step(self, lam: float) -> float:
+    def parameter_step(self, lam: float) -> float:
         """Balance rounding, set by the interval, against features of λ's scale."""
         size = max(abs(self.interval[1] - self.interval[0]), abs(lam))
         scale = parameter_scale(self.interval, lam) if lam else size
@@ -220,16 +247,27 @@ class Derivatives:
         arrays = [a.astype(e.dtype, copy=False) for a, e in pairs]
         return _grouped(template, arrays) if euclidean else rebuild(template, arrays)
 
+    def _automatic(
+        self, name: str, point: Point, lam: float, function: Callable[[], Any]
+    ) -> Any:
+        """Return a second derivative's arrays, or None if differences must do."""
+        if self._trusts(name, point, lam):
+            try:
+                return function()
+            except NotImplementedError:  # On a branch of the cost that no audit took.
+                self._audited[name] = False
+        return None
+
     def _trusts(self, name: str, point: Point, lam: float) -> bool:
         """Tell whether the backend has a derivative right, auditing it the first time.
 
-        Differences replace a second derivative that is missing. A wrong first one is
-        a fault of the cost, and raises.
+        Differences replace a wrong Hessian. A wrong derivative in the point or in λ
+        is a fault of the cost, and raises.
         """
         if self.backend.differentiates and name not in self._audited:
             try:
                 with np.errstate(all="ignore"):
-                    wrong = self.trusting()._audit(name, point, lam)
+                    wrong = audit(self.trusting(), name, point, lam)
             except NotImplementedError:
                 if name == "gradient":
                     raise
@@ -240,46 +278,7 @@ class Derivatives:
                 evidence = f"its automatic derivative in {variable} {wrong}"
                 raise ValueError(self.backend.untraceable(evidence))
             self._audited[name] = not wrong
-        return self._audited.get(name, False) and self.backend.differentiates
-
-    def _audit(self, name: str, point: Point, lam: float) -> str:
-        geometry = self.geometry
-        x, lam, unit = beside(geometry, self.interval, point, lam)
-        if not np.isfinite(cost := self.cost(x, lam)):
-            return ""
-        step, norm = geometry.difference_step(x), partial(geometry.norm, x)
-        if name == "gradient":
-            arrays = _grouped(x, self.backend.gradient(leaves(x), lam))
-            gradient = geometry.euclidean_to_riemannian_gradient(x, arrays)
-            return objection(
-                geometry.inner_product(x, gradient, unit),
-                lambda k: cost_slope(
-                    geometry, partial(self.cost, lam=lam), x, unit, k * step
-                ),
-                abs,
-                EPS * abs(cost) / step,
-            )
-        rounding = EPS * norm(self.gradients(x, lam)[0])
-        if name == "hessian":
-            return objection(
-                self.hessian(x, lam, lambda: None)(unit),
-                lambda k: self._differenced(x, lam, k * step)(unit),
-                norm,
-                rounding / step,
-            )
-        difference = partial(self.gradient_difference, x, lam)
-        step = self._parameter_step(lam)
-        return objection(
-            self.gradient_derivative(x, lam), difference, norm, rounding / step
-        )
-
-    def trusting(self) -> "Derivatives":
-        """Return a copy that runs no audits."""
-        twin = copy.copy(self)
-        twin._audited = dict.fromkeys(
-            ("gradient", "hessian", "gradient_derivative"), True
-        )
-        return twin
+        return self.backend.differentiates and self._audited[name]
 
     def _written(self, name: str, point: Point, lam: float, *vector: Tangent) -> Any:
         return self.checked(name, self.given[name](*leaves((point, *vector)), lam))

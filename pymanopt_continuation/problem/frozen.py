@@ -24,8 +24,11 @@ class FrozenProblem(pymanopt.Problem):
 
     Within a run it `remembers` the values at its last points. In a user's hands the
     data may change at any time, so there only Hessian products share their work,
-    from one call of the gradient to the next.
+    from one call of the cost or gradient to the next.
     """
+
+    # The problem whose ``at`` made this one. It pickles better than derivatives do.
+    source: Any = None
 
     def __init__(
         self, derivatives: Derivatives, parameter: float, remembers: bool = True
@@ -85,6 +88,7 @@ class FrozenProblem(pymanopt.Problem):
 
     def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
         """Apply the Euclidean Hessian."""
+        point = self._known(point)[0]
         return self.derivatives.euclidean_hessian(point, self.parameter)(vector)
 
     def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
@@ -126,9 +130,10 @@ class FrozenProblem(pymanopt.Problem):
 
     def first_step(self, point: Point) -> float:
         """Return a length for an optimizer's first step."""
-        return self.geometry.first_radius(point) or FIRST_RADIUS * self.length_scale(
-            point
-        )
+        radius = self.geometry.first_radius(point)
+        return radius or FIRST_RADIUS * self.length_scale(point)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.source is not None:
+            return self.source.at, (self.parameter,)
         return type(self), (self.derivatives, self.parameter, self._remembers)

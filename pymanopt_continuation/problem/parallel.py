@@ -1,9 +1,31 @@
 """Many independent problems on an executor."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
+
+from .._pymanopt import picklable
+
+
+@dataclass(eq=False)
+class _Run:
+    """One run, in a form that pickles."""
+
+    solver: Any
+    problem: Any
+    options: dict[str, Any]
+
+    def __call__(self) -> Any:
+        # pymanopt's optimizers keep the log and the line searcher of a run on self.
+        solver = copy.copy(self.solver)
+        if getattr(solver, "line_searcher", None) is not None:
+            solver.line_searcher = copy.deepcopy(solver.line_searcher)
+        return solver.run(self.problem, **self.options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": picklable(self.problem)}
 
 
 def map_runs(
@@ -28,7 +50,7 @@ def map_runs(
         name: tuple(value) if isinstance(value, Iterator) else value
         for name, value in run_options.items()
     }
-    runs = [partial(solver.run, problem, **run_options) for problem in problems]
+    runs = [_Run(solver, problem, run_options) for problem in problems]
     if executor is None:
         return [_outcome(run) for run in runs]
     futures = [executor.submit(run) for run in runs]

@@ -1,9 +1,7 @@
 """A cost on a manifold that depends on a parameter."""
 
-import pkgutil
-import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymanopt
@@ -11,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import accepts, finite_number
 from .._errors import printable
-from .._pymanopt import undecorated
+from .._pymanopt import picklable, undecorated
 from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent
 from ..geometry.cache import cached_property
@@ -139,9 +137,13 @@ class ParametricProblem:
         -------
         pymanopt.Problem
             A problem with a working Riemannian Hessian, for any pymanopt optimizer.
+            It reads the cost's data at every call, so JAX does not compile it, unless
+            one of this package's optimizers runs it.
         """
         lam = finite_number(lam, "lam")
-        return FrozenProblem(self._derivatives.refreshed(), lam, remembers=False)
+        problem = FrozenProblem(self._derivatives.live(), lam, remembers=False)
+        problem.source = self
+        return problem
 
     def gradient_derivative(self, point: Point, lam: float) -> Tangent:
         """Differentiate the Riemannian gradient in λ.
@@ -182,8 +184,13 @@ class ParametricProblem:
     def __getstate__(self) -> dict[str, Any]:
         # Compiled functions do not pickle, and are cheap to ask for again.
         state = {k: v for k, v in vars(self).items() if k != "_derivatives"}
-        given = {name: _picklable(f) for name, f in self._given.items()}
-        return state | {"_cost": _picklable(self._cost), "_given": given}
+        given = {name: picklable(f) for name, f in self._given.items()}
+        return state | {"_cost": picklable(self._cost), "_given": given}
+
+    def __copy__(self) -> "ParametricProblem":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __repr__(self) -> str:
         return printable(
@@ -229,26 +236,6 @@ def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None
                 f"Define it as {name}({', '.join(arguments)}, lam). A problem with no "
                 "parameter can be passed to the solver as a plain pymanopt.Problem."
             )
-
-
-class _Reference(NamedTuple):
-    name: str
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pkgutil.resolve_name, (self.name,)
-
-
-def _picklable(function: Function) -> Any:
-    """Refer by name to a decorated function of a module, as pickle does to others.
-
-    Pickle itself refuses, since the name now belongs to the decorator's wrapper.
-    """
-    inner, decorator = undecorated(function)
-    module = sys.modules.get(getattr(inner, "__module__", ""))
-    name = getattr(inner, "__name__", "")
-    if decorator and hasattr(module, "__file__") and vars(module).get(name) is function:
-        return _Reference(f"{inner.__module__}:{name}")
-    return function
 
 
 def _taking_arrays(function: Function) -> Function:
