@@ -7,6 +7,7 @@ import numpy as np
 from .._status import Halt, Status
 from ..correctors.adapter import Correction
 from ..geometry.arrays import Point
+from ..problem.diagnosis import measure_noise
 from ..problem.family import Family
 from ..tracking.state import PathState
 from ..tracking.trial import Trial
@@ -19,8 +20,9 @@ from .smoothed import Smoothed
 from .terms import TruncatedSquares
 
 # The relative KKT residual that is aimed at, the one that is promised, and the one
-# that will do if the user's functions are too noisy, as in single precision.
-TOLERANCE, PROMISED, NOISY = 1e-9, 1e-8, 1e-4
+# that will do if the user's functions are too noisy, as in single precision,
+# provided that it is within so many times their noise.
+TOLERANCE, PROMISED, NOISY, NOISE_MARGIN = 1e-9, 1e-8, 1e-4, 10
 # A width is stated as the problem's curvature over the envelope's. Constraints start
 # at the first. Terms start at a share of the width they suggest, or at the third.
 CONSTRAINT_WIDTH, TERM_SHARE, TERM_WIDTH = 0.3, 0.3, 0.01
@@ -100,8 +102,11 @@ class Sharpening(Family):
             error = now.gap / now.size
             if limit is None and error <= NOISY:
                 error = now.residual(now.exact_point())
-            stalled = correction.failure and last and now.gap >= SLOW * last.gap
-            solved = error <= (NOISY if stalled and self._least > QUIET else TOLERANCE)
+            solved = error <= TOLERANCE
+            if correction.failure and last and now.gap >= SLOW * last.gap:
+                noise = measure_noise(self.at(lam), start).gradient
+                level = max(NOISE_MARGIN * noise / self.derivatives.force, TOLERANCE)
+                solved |= error <= min(level / now.size, NOISY) and self._least > QUIET
             infeasible = now.is_least_violating and now.gap > PROMISED
             if infeasible and self._retreats():
                 start = self._start

@@ -23,7 +23,7 @@ FORCING, MAX_STREAK = 5, 6
 FIRST_RADIUS, GROWTH, ENDLESS = 0.5, 3, 1e12
 # A search may leave this share of the slope. It has so many trials, each at least
 # this share inside its bracket. So many iterations may bring no progress.
-SLOPE, MAX_TRIALS, MARGIN, PATIENCE = 0.3, 20, 0.2, 12
+SLOPE, MAX_TRIALS, MARGIN, PATIENCE = 0.3, 20, 0.2, 40
 
 
 class SemismoothNewton(IterativeOptimizer):

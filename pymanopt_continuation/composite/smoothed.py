@@ -1,5 +1,6 @@
 """The smooth cost that stands in for a composite one, with its derivatives."""
 
+import copy
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -33,7 +34,7 @@ class Smoothed(Wrapper):
 
     def forget(self) -> None:
         """Drop what was computed with other widths."""
-        self.envelopes = PointCache(partial(_envelopes, self.blocks))
+        self.envelopes: Function = PointCache(partial(_envelopes, self.blocks))
         self._damping = PointCache(self._new_damping)
 
     def cost(self, point: Point, lam: float) -> float:
@@ -111,6 +112,18 @@ class Smoothed(Wrapper):
             if block.on_point
         )
         return np.ravel(1 / (1 + stiffness / self.curvature))
+
+    def smooth_piece(self, point: Point, lam: float) -> "Smoothed":
+        """Extend each envelope as a quadratic, or its many kinks pass for noise."""
+
+        def extended(block: Block, here: Envelope, x: Point) -> Envelope:
+            change = here.curvature(dz := block.value(x) - block.value(point))
+            value = here.value + np.vdot(here.multiplier + change / 2, dz).real
+            return here._replace(value=value, multiplier=here.multiplier + change)
+
+        twin, known = copy.copy(self), self.envelopes(point, lam).items()
+        twin.envelopes = lambda x, _: {b: extended(b, e, x) for b, e in known}
+        return twin
 
     def linear_range(self, point: Point, lam: float) -> LinearRange:
         """Return the problem's length, since the kinks say nothing about it."""

@@ -179,6 +179,9 @@ class Derivatives:
         result = self.given["preconditioner"](point, vector, lam)
         return self.checked("preconditioner", result)
 
+    def smooth_piece(self, point: Point, lam: float) -> Any:
+        """Return the derivatives of a piecewise cost's piece at a point, or None."""
+
     def linear_range(self, point: Point, lam: float) -> LinearRange:
         """Measure how far from a point the gradient stays linear."""
         with np.errstate(all="ignore"):

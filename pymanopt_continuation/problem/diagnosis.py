@@ -30,6 +30,8 @@ class Noise(NamedTuple):
 
 def measure_noise(problem: FrozenProblem, point: Point) -> Noise:
     """Take third differences along short lines near a point (Moré and Wild, 2011)."""
+    if piece := problem.derivatives.smooth_piece(point, problem.parameter):
+        problem = FrozenProblem(piece, problem.parameter)
     geometry, rng = problem.geometry, np.random.default_rng(0)
     length, found = problem.length_scale(point), []
     for _ in range(2):
