@@ -95,11 +95,13 @@ def test_a_bad_start_on_a_users_manifold_is_refused_and_forgotten():
 
 def test_a_subclass_may_have_points_of_another_type():
     class ComplexSpace(m.Euclidean):
+        dim = 4
+
         def random_point(self):
             return super().random_point() * 1j
 
     problem = plain(ComplexSpace(2), lambda z: anp.sum(anp.abs(z - 1 - 2j) ** 2))
-    for start in (None, [0j, 3]):
+    for start in (None, [0j, 3], [0, 3]):
         point = solver().run(problem, initial_point=start).point
         assert point == pytest.approx([1 + 2j] * 2)
 

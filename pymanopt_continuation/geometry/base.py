@@ -127,6 +127,8 @@ class Geometry:
         if not self.learns or (self._seen is not None and not afresh):
             return self.example_point
         point = _arrays(value, self.point_layout)
+        if self.dim > flatten(point).size:  # Real entries are too few to hold it.
+            point = rebuild(point, (x.astype(complex) for x in leaves(point)))
         zero = self._zero(point)
         if any(map(np.iscomplexobj, leaves(zero))):
             pairs = zip(leaves(point), leaves(zero), strict=True)
