@@ -143,9 +143,8 @@ def plot_path(
         else:
             ends = [position(path[index - 1]), position(path[index])]
             shares = (np.asarray(positions) - ends[0]) / (ends[1] - ends[0])
-            values = np.interp(
-                shares, [0, 1], columns[quantity][index - 1 : index + 1]
-            ).tolist()
+            known = columns[quantity][index - 1 : index + 1]
+            values = np.interp(shares, [0, 1], known).tolist()
         return np.column_stack([[lam for lam, _ in pairs], values])
 
     lines: list[tuple[str, np.ndarray]] = []
@@ -158,9 +157,8 @@ def plot_path(
                 rows = np.vstack([lines.pop()[1], rows[1:]])
             lines.append((dashes, rows))
         for event in path[index].events:
-            marks.setdefault(event.kind, []).append(
-                curve(index, [event_position(event)])[0]
-            )
+            place = curve(index, [event_position(event)])[0]
+            marks.setdefault(event.kind, []).append(place)
 
     ax = _axes(ax)
     for dashes, rows in lines:
@@ -168,10 +166,8 @@ def plot_path(
         style = style | {"color": line.get_color(), "label": None}
     shown = ax.get_legend_handles_labels()[1]
     for kind, places in marks.items():
-        label = None if kind in shown else kind
-        ax.plot(
-            *np.transpose(places), "k" + _MARKERS[kind], fillstyle="none", label=label
-        )
+        label, marker = None if kind in shown else kind, "k" + _MARKERS[kind]
+        ax.plot(*np.transpose(places), marker, fillstyle="none", label=label)
     ax.set_xlabel("λ")
     if name.isidentifier():
         ax.set_ylabel(name.replace("_", " "))

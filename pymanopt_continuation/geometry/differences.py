@@ -89,7 +89,5 @@ def linear_range(geometry: Geometry, field: Field, point: Point) -> LinearRange:
         # At the origin, the distance to the field's zero will do until it bends.
         if not (size or length) and 0 < pull <= far * geometry.norm(point, b):
             length = max(near, pull / geometry.norm(point, b))
-    share = (
-        DIFFERENCE_STEP if least == LINEAR else max(DIFFERENCE_STEP, least ** (2 / 3))
-    )
+    share = max(DIFFERENCE_STEP, least ** (2 / 3) if least < LINEAR else 0)
     return LinearRange(length, share * (length or last))

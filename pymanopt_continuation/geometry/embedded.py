@@ -17,9 +17,8 @@ class Embedded(Stock):
         """Return the real part of the dot product."""
         return np.vdot(a, b).real
 
-    def to_tangent_space(self, point: Array, vector: Array) -> Array:
-        """Project, so that every constraint is enforced."""
-        return self.projection(point, vector)
+    # Some of pymanopt's are the identity, which enforces no constraint.
+    to_tangent_space = Geometry.to_tangent_space
 
 
 class Linear(Embedded):

@@ -26,9 +26,8 @@ class FixedRank(Geometry):
     def example_point(self) -> Point:
         """A point that is always the same."""
         up, core, vp = self.stock.zero_vector(self.original, None)
-        return FixedRankPoint(
-            np.eye(*up.shape), np.ones(len(core)), np.eye(*vp.T.shape)
-        )
+        u, vt = np.eye(*up.shape), np.eye(*vp.T.shape)
+        return FixedRankPoint(u, np.ones(len(core)), vt)
 
     def inner_product(self, point: Point, a: Tangent, b: Tangent) -> float:
         """Return the Frobenius inner product."""

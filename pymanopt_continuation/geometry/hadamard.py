@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
 from .arrays import adjoint, is_finite
-from .base import Stock
+from .base import Geometry, Stock
 from .cache import PointCache
 
 Array = np.ndarray
@@ -166,9 +166,8 @@ class UnitDeterminant(PositiveDefinite):
         size = np.exp(np.linalg.slogdet(point)[1] / point.shape[-1])
         return point / np.asarray(size)[..., None, None]
 
-    def to_tangent_space(self, point: Array, vector: Array) -> Array:
-        """Project, so that the trace constraint holds."""
-        return self.projection(point, vector)
+    # That of pymanopt omits the constraint on the trace.
+    to_tangent_space = Geometry.to_tangent_space
 
     def euclidean_to_riemannian_hessian(
         self, point: Array, gradient: Array, hessian: Array, vector: Array

@@ -163,10 +163,9 @@ class _Autograd(Backend):
 
     def _hessian(self, arrays: Arrays, lam: float) -> Product:
         """Record the gradient's graph once; a product is one pass back through it."""
+        gradient = partial(_slope, partial(self._at, lam))
         with _AUTOGRAD_LOCK:
-            back, _ = _pullback(
-                partial(_slope, partial(self._at, lam)), _packed(arrays)
-            )
+            back, _ = _pullback(gradient, _packed(arrays))
 
         def product(vectors: Arrays) -> Arrays:
             with _AUTOGRAD_LOCK:

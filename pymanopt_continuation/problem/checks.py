@@ -1,6 +1,6 @@
 """Compare a problem's derivatives with finite differences."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from ..geometry.arrays import EPS, Point
 from ..geometry.base import DIFFERENCE_STEP
 from ..geometry.differences import cost_slope
 from ..geometry.points import starting_point
+from .audit import AUDITS
 from .frozen import FrozenProblem
 from .parametric import ParametricProblem
 from .plain import as_parametric
@@ -45,7 +46,7 @@ class DerivativeReport:
     tolerance: float
 
     def _errors(self) -> dict[str, float]:
-        errors = {field.name: getattr(self, field.name) for field in fields(self)[:3]}
+        errors = {name: getattr(self, name) for name in AUDITS}
         return {name: error for name, error in errors.items() if error is not None}
 
     @property

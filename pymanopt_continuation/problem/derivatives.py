@@ -9,11 +9,7 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..geometry.arrays import EPS, Operator, Point, Tangent, leaves, rebuild
-from ..geometry.differences import (
-    LinearRange,
-    covariant_difference,
-    linear_range,
-)
+from ..geometry.differences import LinearRange, covariant_difference, linear_range
 from .audit import AUDITS, audit
 from .backends import Backend
 
@@ -85,10 +81,7 @@ class Derivatives:
                 "it to one number, with a sum for example."
             )
         if value.dtype.kind == "c":
-            raise TypeError(
-                "cost returned a complex number, not a real scalar. Return its real "
-                "part."
-            )
+            raise TypeError("cost returned a complex number. Return its real part.")
         return float(value.item())
 
     def euclidean_gradient(self, point: Point, lam: float) -> Any:
@@ -117,24 +110,20 @@ class Derivatives:
 
     def euclidean_hessian(self, point: Point, lam: float) -> Operator:
         """Return the Euclidean Hessian, as an operator on tangent vectors."""
-        embed = self.geometry.embedding
+        geometry, arrays = self.geometry, leaves(point)
+        embed = partial(geometry.embedding, point)
         if "euclidean_hessian" in self.given:
-            return lambda v: self._written(
-                "euclidean_hessian", point, lam, embed(point, v)
-            )
-        arrays = leaves(point)
+            return lambda v: self._written("euclidean_hessian", point, lam, embed(v))
         recorded = cache(partial(self.backend.hessian, arrays, lam))
 
         def automatic(vector: Tangent) -> Any:
             self._trusts("gradient", point, lam)
-            pairs = zip(leaves(embed(point, vector)), arrays, strict=True)
+            pairs = zip(leaves(embed(vector)), arrays, strict=True)
             return recorded()([np.asarray(v, x.dtype) for v, x in pairs])
 
         def differenced(vector: Tangent) -> Any:
-            t = self.difference_step(point, lam) / (
-                self.geometry.norm(point, vector) or 1
-            )
-            ends = (self.geometry.retraction(point, s * vector) for s in (t, -t))
+            t = self.difference_step(point, lam) / (geometry.norm(point, vector) or 1)
+            ends = (geometry.retraction(point, s * vector) for s in (t, -t))
             ahead, behind = (leaves(self.euclidean_gradient(x, lam)) for x in ends)
             return [(a - b) / (2 * t) for a, b in zip(ahead, behind, strict=True)]
 
@@ -168,9 +157,11 @@ class Derivatives:
 
     def differenced(self, point: Point, lam: float, step: float) -> Operator:
         """Return the Riemannian Hessian by differences of the gradient."""
-        return lambda v: covariant_difference(
-            self.geometry, lambda x: self.gradients(x, lam)[0], point, v, step
-        )
+        field = self._field(lam)
+        return lambda v: covariant_difference(self.geometry, field, point, v, step)
+
+    def _field(self, lam: float) -> Operator:
+        return lambda x: self.gradients(x, lam)[0]
 
     def precondition(self, point: Point, vector: Tangent, lam: float) -> Tangent:
         """Apply the user's preconditioner, if there is one."""
@@ -185,9 +176,7 @@ class Derivatives:
     def linear_range(self, point: Point, lam: float) -> LinearRange:
         """Measure how far from a point the gradient stays linear."""
         with np.errstate(all="ignore"):
-            return linear_range(
-                self.geometry, lambda x: self.gradients(x, lam)[0], point
-            )
+            return linear_range(self.geometry, self._field(lam), point)
 
     def difference_step(self, point: Point, lam: float) -> float:
         """Return a step that suits the units and the precision of the gradient."""

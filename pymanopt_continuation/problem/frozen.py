@@ -63,9 +63,8 @@ class FrozenProblem(pymanopt.Problem):
     def euclidean_gradient(self, point: Point) -> Any:
         """Return the gradient in the arrays of the point."""
         self._refresh(point)
-        return copied(
-            self._value("euclidean", point, self.derivatives.euclidean_gradient)
-        )
+        gradient = self.derivatives.euclidean_gradient
+        return copied(self._value("euclidean", point, gradient))
 
     def riemannian_gradient(self, point: Point) -> Tangent:
         """Return the Riemannian gradient, as a copy that the caller may change."""
@@ -112,9 +111,8 @@ class FrozenProblem(pymanopt.Problem):
 
     def gradient_derivative(self, point: Point) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""
-        return self.derivatives.gradient_derivative(
-            self._known(point)[0], self.parameter
-        )
+        point = self._known(point)[0]
+        return self.derivatives.gradient_derivative(point, self.parameter)
 
     def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
         """Apply the user's approximation of the inverse Hessian, if there is one."""

@@ -16,6 +16,7 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from ..geometry.arrays import EPS, adjoint
+from ..geometry.cache import cached_property
 
 Array = np.ndarray
 
@@ -138,8 +139,7 @@ def _out_of_domain(message: str) -> None:
         raise ValueError(message)
 
 
-def _first(name: str, faulty: Array) -> str:
-    """Name the first matrix at fault."""
+def _culprit(name: str, faulty: Array) -> str:
     index = ", ".join(map(str, np.argwhere(faulty)[0]))
     return f"{name}: matrix[{index}]" if index else f"{name}: matrix"
 
@@ -164,14 +164,14 @@ def _hermitian(matrix: Any, name: str) -> Any:
     size = np.abs(plain).max(axis=(-2, -1))
     if not np.isfinite(size).all():
         _out_of_domain(
-            f"{_first(name, ~np.isfinite(size))} contains NaN or infinity. Pass "
+            f"{_culprit(name, ~np.isfinite(size))} contains NaN or infinity. Pass "
             "finite values."
         )
     skew = np.abs(plain - adjoint(plain)).max(axis=(-2, -1)) > ASYMMETRY * size
     if skew.any():
         raise ValueError(
-            f"{_first(name, skew)} is not symmetric (Hermitian, if complex). Pass its "
-            "symmetric part, or for inv(A) @ X the similar matrix S @ X @ S with "
+            f"{_culprit(name, skew)} is not symmetric (Hermitian, if complex). Pass "
+            "its symmetric part, or for inv(A) @ X the similar matrix S @ X @ S with "
             "S = powm(A, -0.5)."
         )
     return (matrix + anp.conj(_transposed(matrix))) / 2
@@ -205,22 +205,19 @@ class _Spectral:
         finite = np.isfinite(getval(matrix)).all(axis=(-2, -1))[..., None]
         x, self.vectors = np.linalg.eigh(np.where(finite[..., None], getval(matrix), 0))
         self.name, self.values = name, np.where(finite, x, np.nan)
-        # No cached_property: before Python 3.12 it has a lock that a fork can strand.
-        self._known: _Differences | None = None
 
+    @cached_property
     def _differences(self) -> _Differences:
-        if self._known is None:
-            scale, series = self.expansion()
-            gaps = self.values[..., None, :] - self.values[..., None]
-            close = np.abs(offsets := gaps / scale[..., None]) < CLOSE
-            near, rises = np.where(close, offsets, 0), np.zeros_like(gaps)
-            for term in series[:0:-1]:
-                rises = rises * near + term[..., None]
-            far = series[0][..., None, :] - series[0][..., None]
-            gaps = np.where(close, scale[..., None], gaps)
-            slopes = np.where(close, rises, far) / gaps
-            self._known = _Differences(scale, np.array(series), gaps, close, slopes)
-        return self._known
+        scale, series = self.expansion()
+        gaps = self.values[..., None, :] - self.values[..., None]
+        close = np.abs(offsets := gaps / scale[..., None]) < CLOSE
+        near, rises = np.where(close, offsets, 0), np.zeros_like(gaps)
+        for term in series[:0:-1]:
+            rises = rises * near + term[..., None]
+        far = series[0][..., None, :] - series[0][..., None]
+        gaps = np.where(close, scale[..., None], gaps)
+        slopes = np.where(close, rises, far) / gaps
+        return _Differences(scale, np.array(series), gaps, close, slopes)
 
     def value(self) -> Array:
         """Return f(A)."""
@@ -228,7 +225,7 @@ class _Spectral:
 
     def first(self, direction: Array) -> Array:
         """Return the derivative of f(A) in a direction."""
-        u, slopes = self.vectors, self._differences().slopes
+        u, slopes = self.vectors, self._differences.slopes
         return u @ (slopes * (adjoint(u) @ direction @ u)) @ adjoint(u)
 
     def second(self, a: Array, b: Array) -> Array:
@@ -238,7 +235,7 @@ class _Spectral:
         f[x_i, x_k, x_j] (a_ik b_kj + b_ik a_kj). Where x_i and x_j are far apart, that
         is a difference of matrix products.
         """
-        _, _, gaps, close, slopes = self._differences()
+        _, _, gaps, close, slopes = self._differences
         a, b = (adjoint(self.vectors) @ d @ self.vectors for d in (a, b))
         da, db = slopes * a, slopes * b
         result = (a @ db - da @ b + b @ da - db @ a) / gaps
@@ -252,7 +249,7 @@ class _Spectral:
 
     def _curvatures(self, row: tuple[Array, ...], column: tuple[Array, ...]) -> Array:
         """Return f[x_i, x_k, x_j] for all k, for pairs of close x_i and x_j."""
-        scale, series, gaps, close, slopes = self._differences()
+        scale, series, gaps, close, slopes = self._differences
         result = (slopes[row] - slopes[*row, column[-1]][:, None]) / gaps[column]
         pair, k = np.nonzero(close[column])
         centre = tuple(index[pair] for index in row)
@@ -287,13 +284,14 @@ class _Power(_Spectral):
     def rate(self) -> "_Power":
         """Return the derivative in the power."""
         rate = copy.copy(self)
-        rate.logs, rate._known = self.logs + 1, None
+        rate.logs += 1
+        vars(rate).pop("_differences", None)
         return rate
 
     def _admitted(self, outside: Array, need: str) -> Array:
         if outside.any():
             _out_of_domain(
-                f"{_first(self.name, outside)} is not positive {need}: its smallest "
+                f"{_culprit(self.name, outside)} is not positive {need}: its smallest "
                 f"eigenvalue is {self.values[outside][0, 0]:.3g}. Add a multiple of "
                 "the identity, or optimize over SymmetricPositiveDefinite."
             )

@@ -167,9 +167,8 @@ class ParametricProblem:
         return self._derivatives.geometry
 
     def _family(self, start: Point) -> Family:
-        return Family(
-            self._derivatives.refreshed(), self.interval, self._homotopy_steps
-        )
+        derivatives = self._derivatives.refreshed()
+        return Family(derivatives, self.interval, self._homotopy_steps)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
@@ -194,7 +193,7 @@ class ParametricProblem:
 
     def __repr__(self) -> str:
         return printable(
-            f"<ParametricProblem on {self._manifold}, λ in {self._interval}>"
+            f"<ParametricProblem on {self.manifold}, λ in {self.interval}>"
         )
 
 
@@ -220,10 +219,9 @@ def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None
             raise TypeError(
                 f"{name} must be callable, not {function!r}. Pass a function."
             )
-        if name.startswith("euclidean") and f"riemannian{name[9:]}" in functions:
-            raise ValueError(
-                f"{name} and riemannian{name[9:]} are both given. Pass only one."
-            )
+        rival = name.replace("euclidean", "riemannian")
+        if rival != name and rival in functions:
+            raise ValueError(f"{name} and {rival} are both given. Pass only one.")
         count = manifold.num_values
         arguments = ["x"] if count == 1 else [f"x{i + 1}" for i in range(count)]
         if name.endswith("hessian"):
