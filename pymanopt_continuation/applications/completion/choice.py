@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .entries import Array, Entries
-from .factor_analysis import fit_table
+from .factor_analysis import SELECTION_ROWS, fit_table
 from .factors import Factors
 from .fitting import fit_path
 from .model import EXACT_ERROR, INFINITE, Model, Settings, huber
@@ -14,9 +14,9 @@ from .sampling import sample_product
 
 # Up to this many columns, factor analysis is as good as the path even on one scale.
 _NARROW = 32
-# It solves for each row's gaps, and decomposes an n×n covariance. Beyond these numbers
-# of gaps and of columns, that takes far longer than the path does.
-_MOST_GAPS, _MOST_COLUMNS = 64, 512
+# Beyond, it is tried while an iteration, which solves for each row's gaps, takes no
+# more multiplications than this: a few seconds for the whole fit.
+_MOST_WORK = 5e7
 # Columns share a scale if their spreads are within this factor of the median one.
 _ALIKE = 3.0
 # The first method stands unless another is better by so many standard errors.
@@ -54,8 +54,9 @@ def _methods(entries: Entries, settings: Settings) -> list[str]:
     if standardize is False or (settings.shrinkage == 0 and not standardize):
         return ["path"]
     # A covariance needs each pair of columns to share about as many rows as it has.
-    is_table = n <= min(2 * m * p**2, _MOST_COLUMNS) and n * (1 - p) <= _MOST_GAPS
-    is_table &= n > 1 and settings.shrinkage != 0 and settings.offsets is not False
+    is_table = 1 < n <= 2 * m * p**2 and settings.shrinkage != 0
+    work = min(m, SELECTION_ROWS * n) * n**3 * max(1 - p, 0.1) ** 2
+    is_table &= settings.offsets is not False and (n <= _NARROW or work <= _MOST_WORK)
     if is_table and n <= min(m / 2, _NARROW):
         scaled = ["table"]
         standardize = standardize or settings[1:3] == (None, None)

@@ -72,7 +72,7 @@ def read_dense(data: Any) -> Array:
         ) from error
     _check_matrix(array)
     if isinstance(data, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(data), np.nan, _as_float(data.filled(0)))
+        array = np.where(np.ma.getmaskarray(data), np.nan, _as_float(data.filled(0)))
     return _as_float(array)
 
 
@@ -242,15 +242,13 @@ def filled_dense(source: Any, model: Array) -> Any:
         import narwhals.stable.v2 as nw
 
         for j, old in ((j, table[:, int(j)]) for j in places):
-            dtype = old.dtype if old.dtype.is_float() else nw.Float64
             new = nw.new_series(old.name, model[:, j], backend=table.implementation)
-            table = table.with_columns(new.cast(dtype))
+            new = new.cast(old.dtype) if old.dtype.is_float() else new
+            table = table.with_columns(new)
         return table.clone().to_native()
     filled = source.astype(_holding(source.dtype, bool(len(places))))
     np.copyto(np.asarray(filled), model, where=gaps, casting="unsafe")
-    if isinstance(filled, np.ma.MaskedArray):
-        return np.ma.masked_array(filled.data, mask=False)
-    return filled
+    return np.ma.array(filled.data, mask=False) if np.ma.isMA(filled) else filled
 
 
 def _holding(dtype: Any, has_gaps: bool) -> Any:

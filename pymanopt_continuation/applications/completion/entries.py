@@ -71,10 +71,6 @@ class Entries(NamedTuple):
         shape = int(rows.sum()), int(cols.sum())
         return Entries(shape, i[self.rows], j[self.cols], self.values)
 
-    def shifted(self, constant: float) -> "Entries":
-        """Add a constant."""
-        return self._replace(values=self.values + constant)
-
     def split(self, rng: np.random.Generator) -> tuple["Entries", "Entries"]:
         """Return the entries to fit and those to hold out."""
         held = np.zeros(count := len(self.values), bool)

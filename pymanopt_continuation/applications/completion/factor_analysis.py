@@ -20,7 +20,7 @@ from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, hube
 _FOLDS, _HELD_ROWS, _HELD_ENTRIES = 5, 160, 2000
 # The rows for each column that choose the settings, and that make the final fit. The
 # variance of the estimate adds about one part in so many to the squared error.
-_SELECTION_ROWS, _FINAL_ROWS = 100, 2000
+SELECTION_ROWS, _FINAL_ROWS = 100, 2000
 # The change of the whitened law at which to stop, and the most iterations.
 _ON_PATH, _FINAL = (0.05, 15), (1e-3, 1000)
 # The search starts at the ridge that suits most real tables. The least ridge, for each
@@ -185,10 +185,10 @@ def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) ->
     order = np.argsort(rng.random(m) / (~np.isnan(matrix) @ (1 / entries.counts()[m:])))
     law, rank, curve = np.eye(n + 1, n, -1), min(settings.rank or n, n - 1), None
     if settings.shrinkage is None:
-        best, curve = _select(matrix[order[: _SELECTION_ROWS * n]], law, rank)
+        best, curve = _select(matrix[order[: SELECTION_ROWS * n]], law, rank)
         ridge, rank, law = best.ridge, best.rank, best.laws[0]
     else:
-        ridge = max(settings.shrinkage**2, _LEAST_RIDGE * min(m, _SELECTION_ROWS * n))
+        ridge = max(settings.shrinkage**2, _LEAST_RIDGE * min(m, SELECTION_ROWS * n))
     table = _Table(matrix[order[: _FINAL_ROWS * n]])
     limits = _ON_PATH if settings.rough else _FINAL
     law, converged = table.maximise(law, ridge, rank, limits)

@@ -42,8 +42,7 @@ class Factors(NamedTuple):
 
     def pair(self) -> tuple[Array, Array]:
         """Return two matrices whose product ``left @ right.T`` is the whole matrix."""
-        m, k = self.height, self.rank
-        left, right = self.array[:m], self.array[m:]
+        left, right, k = self.array[: self.height], self.array[self.height :], self.rank
         if not self.has_offsets:
             return left, right
         return np.insert(left, k + 1, 1, axis=1), np.insert(right, k, 1, axis=1)
@@ -55,9 +54,9 @@ class Factors(NamedTuple):
 
     def extended(self, columns: Array) -> "Factors":
         """Append components."""
-        k = self.rank
-        array = np.hstack([self.array[:, :k], columns, self.array[:, k:]])
-        return Factors(array, self.height, k + columns.shape[1])
+        array, m, k = self
+        wider = np.hstack([array[:, :k], columns, array[:, k:]])
+        return Factors(wider, m, k + columns.shape[1])
 
     def folded(self, mean: float) -> "Factors":
         """Turn the offsets and a constant into up to two more components."""
@@ -68,12 +67,10 @@ class Factors(NamedTuple):
 
     def centred(self) -> "Factors":
         """Move the means of L, R and a into the offsets, if there are any."""
-        if not self.has_offsets:
-            return self
         m, k, array = self.height, self.rank, self.array.copy()
-        for side, other in [(array[m:], array[:m]), (array[:m], array[m:])]:
-            means = side.mean(axis=0)
-            side -= means
+        sides = [(array[m:], array[:m]), (array[:m], array[m:])]
+        for side, other in sides if self.has_offsets else []:
+            side -= (means := side.mean(axis=0))
             other[:, k] += other[:, :k] @ means[:k] + means[k]
         return Factors(array, m, k)
 

@@ -34,7 +34,10 @@ def fit_path(entries: Entries, settings: Settings, rng: np.random.Generator) -> 
     """Fit a matrix with no empty row or column, with all entries on one scale."""
     (m, n), shrinkage = entries.shape, settings.shrinkage
     centred = shrinkage != 0 if settings.offsets is None else settings.offsets
-    if wide := _is_wide(entries):
+    # A matrix and its transpose get the same fit: that of the taller, or else of the
+    # one whose first count of entries to differ is in its row.
+    excess = np.subtract(*np.split(entries.counts(), 2)) if m == n else np.r_[m - n]
+    if wide := bool(excess[np.argmax(excess != 0)] < 0):
         entries = entries.transposed()
     peak = float(np.abs(entries.values).max()) or 1.0
     values = entries.values / peak
@@ -70,7 +73,7 @@ def _fit_scaled(
     best, curve = validator.select(ridge)
     may_drop, rank = centred and offsets is None, rank or best.factors.rank
     if may_drop and (plain := validator.without_offsets(best, mean, rank)):
-        entries, best, mean = entries.shifted(mean), plain, 0.0
+        entries, best, mean = entries._replace(values=entries.values + mean), plain, 0.0
     if rough:
         return best.factors, best.penalty, True, mean, curve
     del training, validator
@@ -99,15 +102,6 @@ def _fit_given(
             if stage.converged:
                 break
     return stage
-
-
-def _is_wide(entries: Entries) -> bool:
-    """Pick one of a matrix and its transpose, so that both give the same fit."""
-    m, n = entries.shape
-    if m != n:
-        return m < n
-    excess = np.subtract(*np.split(entries.counts(), 2))
-    return bool(excess[np.argmax(excess != 0)] < 0)
 
 
 def _first_ridge(entries: Entries) -> float:

@@ -1,6 +1,6 @@
 """The matrix completion homotopy of Séguin and Kressner."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
@@ -78,14 +78,6 @@ def completion_homotopy(
     return problem
 
 
-class _Residual(NamedTuple):
-    """P(X − B), the bases ``[u; v]`` of X, and ``[P(X − B) v; P(X − B)ᵀ u]``."""
-
-    values: Array
-    bases: Array
-    images: Array
-
-
 class _Misfit:
     """The cost and its derivatives, in pymanopt's flattened arguments."""
 
@@ -96,19 +88,18 @@ class _Misfit:
         self._change = self._sampling.arrange(entries.values) - self._first
         self._residual = PointCache(self._evaluate)
 
-    def _evaluate(self, u: Array, s: Array, vt: Array, lam: float) -> _Residual:
-        values = self._sampling.sample(u * s, vt.T)
-        values -= self._first
-        values -= lam * self._change
+    def _evaluate(self, u: Array, s: Array, vt: Array, lam: float) -> Any:
+        """Return R = P(X − B), the bases ``[u; v]`` of X, and ``[R v; Rᵀ u]``."""
+        values = self._sampling.sample(u * s, vt.T) - self._first - lam * self._change
         bases = np.vstack([u, vt.T])
-        return _Residual(values, bases, self._sampling.both_times(values, bases))
+        return values, bases, self._sampling.both_times(values, bases)
 
     def cost(self, u: Array, s: Array, vt: Array, lam: float) -> float:
-        values = self._residual(u, s, vt, lam).values
+        values = self._residual(u, s, vt, lam)[0]
         return np.vdot(values, values) / 2
 
     def gradient(self, u: Array, s: Array, vt: Array, lam: float) -> Tangent:
-        return _tangent(u, vt, self._residual(u, s, vt, lam).images)
+        return _tangent(u, vt, self._residual(u, s, vt, lam)[2])
 
     def gradient_derivative(self, u: Array, s: Array, vt: Array, lam: float) -> Tangent:
         images = self._sampling.both_times(self._change, np.vstack([u, vt.T]))
@@ -117,11 +108,10 @@ class _Misfit:
     def hessian(self, u: Array, s: Array, vt: Array, *rest: Any) -> Tangent:
         up, core, vp, lam = rest
         # The Hessian in the factors [u; v]·√s, less its terms in the tangent space.
-        residual, root = self._residual(u, s, vt, lam), np.sqrt(s)
+        (residual, bases, pulls), root = self._residual(u, s, vt, lam), np.sqrt(s)
         step = np.vstack([up + u @ core, vp]) / root
-        basis = residual.bases * root
-        images = self._sampling.hessian(basis, step, residual.values, len(s)) / root
-        transposed = residual.images[len(u) :]
+        images = self._sampling.hessian(bases * root, step, residual, len(s)) / root
+        transposed = pulls[len(u) :]
         images[len(u) :] -= transposed @ (core / s)
         up, core, bent = _tangent(u, vt, images)
         return up, core - transposed.T @ vp / s, bent

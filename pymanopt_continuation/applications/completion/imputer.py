@@ -1,6 +1,6 @@
 """Low-rank completion as a scikit-learn transformer. Needs the ``sklearn`` extra."""
 
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,8 @@ from .factor_analysis import regress
 from .objective import EXACT
 from .outliers import find_outliers
 
-if TYPE_CHECKING:
-    from sklearn import base
-    from sklearn.utils import validation
-else:
-    base = import_extra("sklearn.base", "sklearn")
-    validation = import_extra("sklearn.utils.validation", "sklearn")
+base: Any = import_extra("sklearn.base", "sklearn")
+validation = import_extra("sklearn.utils.validation", "sklearn")
 
 
 class LowRankImputer(

@@ -37,12 +37,9 @@ class ValidationCurve:
 
     Attributes
     ----------
-    shrinkage : ndarray
-        The shrinkage at each stage, decreasing. The first stage has offsets only.
-    rank : ndarray
-        The best rank at each stage, up to a rank that was given.
-    error : ndarray
-        The root mean squared error of that model on the held-out entries.
+    shrinkage, rank, error : ndarray
+        At each stage: the shrinkage, which decreases; the best rank, which starts at
+        zero; and that model's root mean squared error on the held-out entries.
     best : int
         The index of the chosen stage.
     """
@@ -85,9 +82,6 @@ class Model(NamedTuple):
     def in_units(self, centre: Any, scale: Any, unit: float) -> "Model":
         """Undo a scaling of the data, under which a typical column had this `unit`."""
         c = self.curve
-        return self._replace(
-            centre=centre + scale * self.centre,
-            scale=scale * self.scale,
-            shrinkage=unit * self.shrinkage,
-            curve=c and type(c)(unit * c.shrinkage, c.rank, unit * c.error, c.best),
-        )
+        c = c and type(c)(unit * c.shrinkage, c.rank, unit * c.error, c.best)
+        rest = scale * self.scale, unit * self.shrinkage, self.converged, c
+        return Model(self.factors, self.ridge, centre + scale * self.centre, *rest)

@@ -77,6 +77,10 @@ class Observations:
         """A one for each entry."""
         return self.sampling.arrange(np.ones(self.count))
 
+    def sums(self, stacked: Array) -> Array:
+        """Sum, for each row and column, the other side's rows that it observes."""
+        return self.sampling.both_times(self.ones, stacked)
+
     def oversampling(self, rank: int) -> float:
         """Return the number of entries for each degree of freedom of a rank."""
         return self.count / max(rank * (sum(self.shape) - rank), 1)
@@ -107,9 +111,7 @@ class Misfit:
     def gradient(self, penalty: Penalty) -> Array:
         """Return the Euclidean gradient in the stacked factors."""
         slopes = penalty.slopes(self.sizes, self.density, self.factors.has_offsets)
-        gradient = slopes * self.factors.array
-        gradient += self._gradient
-        return gradient
+        return slopes * self.factors.array + self._gradient
 
     def gradient_norm(self, penalty: Penalty) -> float:
         """Return the gradient's length, in the metric of matrices of fixed rank.
@@ -146,14 +148,11 @@ class Expansion:
             product -= array * (self._bends * np.einsum("ij,ij->j", array, step))
         return product
 
-    def _sums(self, products: Array) -> Array:
-        return self.misfit.sampling.both_times(self.misfit.observations.ones, products)
-
     def diagonal(self, exact: bool) -> Array:
         """Return the diagonal of the Hessian's positive part, or its expectation."""
         misfit, (m, n) = self.misfit, self.misfit.observations.shape
         if exact:
-            return self._sums(misfit.basis**2) + self._shift
+            return misfit.observations.sums(misfit.basis**2) + self._shift
         counts = misfit.observations.counts[:, None]
         diagonal = np.empty_like(misfit.basis)
         for side, length in [(slice(m), n), (slice(m, None), m)]:
@@ -163,14 +162,12 @@ class Expansion:
 
     def blocks(self) -> Array:
         """Return its diagonal blocks: a Gram matrix for each row and each column."""
-        basis = self.misfit.basis
-        width = basis.shape[1]
+        basis, width = self.misfit.basis, self.misfit.basis.shape[1]
         i, j = np.triu_indices(width)
         place = np.empty((width, width), int)
         place[i, j] = place[j, i] = np.arange(len(i))
-        blocks = self._sums(basis[:, i] * basis[:, j]).take(place, axis=1)
-        blocks += np.diag(self._shift)
-        return blocks
+        blocks = self.misfit.observations.sums(basis[:, i] * basis[:, j])
+        return blocks.take(place, axis=1) + np.diag(self._shift)
 
     def line_minimum(self, step: Array) -> float:
         """Return the multiple of `step` that minimises a bound on the cost.

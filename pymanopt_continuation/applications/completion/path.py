@@ -61,11 +61,11 @@ class ShrinkagePath:
 
     def shifted(self, mean: float) -> "ShrinkagePath":
         """Return a new path for the same entries, with a constant added to them."""
-        observations = copy.copy(self.observations)
+        known = copy.copy(self.observations)
         if mean:
-            observations.values = observations.values + mean * observations.ones
-            observations.norm = norm(observations.values)
-        return ShrinkagePath(observations, self._rng)
+            known.values = known.values + mean * known.ones
+            known.norm = norm(known.values)
+        return ShrinkagePath(known, self._rng)
 
     def correct(
         self, start: Factors | Misfit, penalty: Penalty, schedule: Schedule

@@ -34,8 +34,7 @@ class Completion:
     success : bool
         Whether the final fit converged.
     validation_curve : ValidationCurve or None
-        The held-out error along the path, with arrays ``shrinkage``, ``rank`` and
-        ``error`` and the chosen index ``best``. None if nothing was selected.
+        The held-out error along the path; None if nothing was selected.
     standardized : bool
         Whether each column was fitted on its own scale.
     outliers : tuple of ndarray
@@ -97,12 +96,7 @@ class Completion:
         return values.clip(*(np.broadcast_to(x, len(vt.T))[j] for x in self._bounds))
 
     def to_dense(self) -> Array:
-        """Evaluate the model everywhere, or raise `MemoryError` if that cannot fit.
-
-        Returns
-        -------
-        ndarray, shape (m, n)
-        """
+        """Evaluate the model everywhere, or raise `MemoryError` if that cannot fit."""
         u, s, vt = self.factors
         matrix = np.matmul(u * s, vt, out=_allocate(self.shape, copies=1))
         matrix += self.row_offsets[:, None]

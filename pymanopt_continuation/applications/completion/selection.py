@@ -89,7 +89,8 @@ class Validator(NamedTuple):
 
     def without_offsets(self, fit: Candidate, mean: float, rank: int) -> Any:
         """Return a model with no offsets and no mean that does as well, if found."""
-        folded, held = fit.factors.folded(mean), self.held.shifted(mean)
+        folded = fit.factors.folded(mean)
+        held = self.held._replace(values=self.held.values + mean)
         errors = self._replace(held=held)._errors_by_rank(folded)
         enough = _gaps(folded) & (errors <= _CLOSE * fit.error + EXACT_ERROR)
         if not enough[: rank + 1].any():
