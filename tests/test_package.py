@@ -3,6 +3,7 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -29,17 +30,54 @@ LAYERS = [
 ]
 
 
+def module_name(file):
+    parts = file.relative_to(SOURCE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+def imports(file):
+    """Yield every dotted name that a file imports, wherever in it that happens."""
+    parent = ".".join(file.relative_to(SOURCE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), parent)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def import_graph():
+    modules = {module_name(file): file for file in FILES}
+    return {
+        module: {n if n in modules else n.rpartition(".")[0] for n in imports(file)}
+        & modules.keys()
+        for module, file in modules.items()
+    }
+
+
 def test_imports_run_one_way():
-    for file in FILES:
-        parts = file.relative_to(SOURCE.parent).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                name = "." * node.level + (node.module or "")
-                target = [
-                    *resolve_name(name, ".".join(parts[:-1])).split("."),
-                    "__init__",
-                ]
-                assert LAYERS.index(target[1]) <= LAYERS.index(parts[1]), (file, name)
+    def layer(module):
+        return LAYERS.index(f"{module}.__init__".split(".")[1])
+
+    for module, targets in import_graph().items():
+        assert [t for t in targets if layer(t) > layer(module)] == [], module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert f"{package.__name__}.geometry.base" in graph[f"{package.__name__}.geometry"]
+    TopologicalSorter(graph).prepare()  # Its CycleError names the files.
+
+
+def test_tests_do_not_import_the_benchmarks():
+    files = (SOURCE.parent / "tests").rglob("*.py")
+    found = {f.name for f in files for n in imports(f) if n.startswith("benchmarks")}
+    assert not found
+
+
+def test_no_cached_property_takes_a_lock():
+    """That of functools does on Python 3.11, and a fork can strand it."""
+    assert not [f for f in FILES if "functools.cached_property" in imports(f)]
 
 
 def test_private_names_of_pymanopt_stay_in_one_module():
