@@ -78,11 +78,12 @@ class CompositeProblem:
                 _check(block, self._geometry.example_point)
 
     def _family(self, start: Point) -> Sharpening:
-        blocks = list(map(self._block, self._items))
+        blocks, smooth = list(map(self._block, self._items)), self._smooth()
+        smooth._geometry.adopt(start)
         with np.errstate(all="ignore"):
             for block in blocks:
                 _check(block, start)
-            return Sharpening(Smoothed(self._smooth()._derivatives, blocks), start)
+            return Sharpening(Smoothed(smooth._derivatives, blocks), start)
 
     def _smooth(self) -> ParametricProblem:
         """Return the cost as a problem that ignores its parameter."""
