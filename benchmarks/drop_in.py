@@ -1,47 +1,11 @@
 """ContinuationSolver in place of TrustRegions, on plain pymanopt problems."""
 
-import warnings
-
 import numpy as np
-import pymanopt
-from pymanopt.optimizers import TrustRegions
 
-from benchmarks.plain_problems import EXAMPLES, RUGGED
 from benchmarks.tables import main, table, timed
-from pymanopt_continuation import ContinuationSolver, ParametricProblem
-
-
-def instance(kind, seed, scale=1.0):
-    manifold, cost = kind(np.random.default_rng(seed))
-    np.random.seed(seed)
-    scaled = pymanopt.function.autograd(manifold)(lambda *x: scale * cost(*x))
-    return pymanopt.Problem(manifold, scaled), manifold.random_point(), cost
-
-
-def direct(kind, seed):
-    """Return TrustRegions' result and its number of Hessian products."""
-    problem, start, cost = instance(kind, seed)
-    if isinstance(problem.manifold, pymanopt.manifolds.FixedRankEmbedded):
-        # pymanopt has no Hessian there, so TrustRegions borrows this package's.
-        problem = ParametricProblem(problem.manifold, lambda *a: cost(*a[:-1])).at(0)
-    products = []
-
-    class Counting:
-        def __getattr__(self, name):
-            return getattr(problem, name)
-
-        def riemannian_hessian(self, point, vector):
-            products.append(None)
-            return problem.riemannian_hessian(point, vector)
-
-    with warnings.catch_warnings(action="ignore"):
-        result = TrustRegions(verbosity=0).run(Counting(), initial_point=start)
-    return result, len(products)
-
-
-def continued(kind, seed, scale=1.0, **options):
-    problem, start, _ = instance(kind, seed, scale)
-    return ContinuationSolver(verbosity=0, **options).run(problem, initial_point=start)
+from pymanopt_continuation import ContinuationSolver
+from tests.plain_problems import EXAMPLES, RUGGED, continued, direct, trust_regions
+from tests.problems import max_cut
 
 
 def compare(ours, theirs):
@@ -80,6 +44,23 @@ def examples(seeds=10):
     table(f"Relative to TrustRegions, medians over {seeds} seeds", header, rows())
 
 
+def cuts(seeds=5):
+    def rows():
+        for vertices, rank in [(300, 12), (1000, 20)]:
+            ratios, signs = [], []
+            for seed in range(seeds):
+                problem, start = max_cut(np.random.default_rng(seed), vertices, rank)
+                theirs, products = trust_regions(problem, start)
+                ours = ContinuationSolver(verbosity=0).run(problem, initial_point=start)
+                ratios.append(ours.hessian_products / products)
+                signs.append(compare(ours.cost, theirs.cost) if ours.success else 1)
+            name = f"max-cut, {vertices} vertices, rank {rank}"
+            yield name, tally(signs), f"{np.median(ratios):.2f}", f"{max(ratios):.2f}"
+
+    header = ["problem", "cost lower / same / higher", "Hessian products", "worst"]
+    table(f"Relative to TrustRegions, medians over {seeds} seeds", header, rows())
+
+
 def rugged(seeds=20):
     def rows():
         for kind in RUGGED:
@@ -107,4 +88,4 @@ def rugged(seeds=20):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"examples": examples, "rugged": rugged})
+    main(__doc__, {"examples": examples, "cuts": cuts, "rugged": rugged})

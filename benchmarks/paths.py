@@ -1,13 +1,11 @@
 """Default runs against a warm-started TrustRegions loop, in Hessian products."""
 
-import warnings
-
 import numpy as np
-from pymanopt.optimizers import TrustRegions
 
-from benchmarks.tables import Counting, main, table, timed
+from benchmarks.tables import main, table, timed
 from pymanopt_continuation import ContinuationSolver
 from tests import problems
+from tests.plain_problems import trust_regions
 
 # The loop's values of λ, and how far it moves each start, so that it leaves saddles.
 VALUES, NUDGE = 101, 1e-3
@@ -31,13 +29,11 @@ def nudged_loop(problem):
     np.random.seed(0)
     manifold, point, products = problem.manifold, problem.initial_point, 0
     for lam in np.linspace(*problem.interval, VALUES):
-        frozen = Counting(problem.at(lam))
         start = manifold.retraction(
             point, NUDGE * manifold.random_tangent_vector(point)
         )
-        with warnings.catch_warnings(action="ignore"):
-            result = TrustRegions(verbosity=0).run(frozen, initial_point=start)
-        point, products = result.point, products + frozen.products
+        result, count = trust_regions(problem.at(lam), start)
+        point, products = result.point, products + count
     return result.cost, products
 
 

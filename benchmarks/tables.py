@@ -4,20 +4,6 @@ import argparse
 import time
 
 
-class Counting:
-    """A pymanopt problem that counts its Hessian products."""
-
-    def __init__(self, problem):
-        self.problem, self.products = problem, 0
-
-    def __getattr__(self, name):
-        return getattr(self.problem, name)
-
-    def riemannian_hessian(self, point, vector):
-        self.products += 1
-        return self.problem.riemannian_hessian(point, vector)
-
-
 def row(*cells):
     cells = (f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells)
     print("|", " | ".join(cells), "|", flush=True)

@@ -83,3 +83,10 @@ class Halt(Exception):
         self.status, self.detail, self.attempt = status, detail, attempt
         self.has_own_remedy = bool(remedy)
         self.remedy = remedy or REMEDIES.get(status, "")
+
+    def after_shortening(self) -> "Halt":
+        """Describe a failed correction that no shorter step has cured."""
+        if self.status is not Status.CORRECTOR_FAILED or self.has_own_remedy:
+            return self
+        detail = f"{self.status.value}: {self.detail}"
+        return Halt(Status.STEP_TOO_SMALL, detail, self.attempt)

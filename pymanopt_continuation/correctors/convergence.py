@@ -100,6 +100,7 @@ class Watched(FrozenProblem):
         start: Point,
         tolerance: Tolerance,
         curvature: float | None,
+        reach: float,
     ) -> None:
         self.__dict__.update(vars(problem))  # It shares what the problem remembers.
         self.problem, self.tolerance, self._measured = problem, tolerance, curvature
@@ -108,11 +109,10 @@ class Watched(FrozenProblem):
         self.gradient_norms = [self.start.gradient_norm]
         self.start_cost = self._lowest_cost = problem.cost(start)
         self.noise: Noise | None = None
-        # Set by whoever drives the optimizer: what to call when the aim changes,
-        # how many evaluations of the cost may bring no progress, how far it may go.
+        # Set by whoever drives the optimizer: what to call when the target changes, and
+        # how many evaluations of the cost may bring no progress.
         self.on_change: Callable[[], None] = lambda: None
-        self.patience = self.reach = math.inf
-        self.floor = 0.0
+        self.patience, self._reach, self._floor = math.inf, reach, 0.0
         self._stalled, self._fell, self._to_beat = 0, False, self.start.gradient_norm
         self._aim()
 
@@ -120,6 +120,11 @@ class Watched(FrozenProblem):
     def curvature(self) -> float:
         """The lowest curvature known here."""
         return min([*self._secants, self._measured or math.inf])
+
+    @property
+    def distance(self) -> float:
+        """The distance that seems to be left; 0 if nothing is known."""
+        return max(self.latest.residual, self._floor) / self.curvature
 
     @property
     def converged(self) -> bool:
@@ -135,7 +140,17 @@ class Watched(FrozenProblem):
     def first_step(self, point: Point) -> float:
         """Return the distance that seems to be left, if that is short."""
         usual = self.problem.first_step(point)
-        return min(self.latest.residual / self.curvature or usual, usual)
+        return min(self.distance or usual, usual)
+
+    def return_to_best(self) -> None:
+        """End on the smallest gradient, which may be below the noise by chance."""
+        if self.latest is not self.best:
+            self.latest = self.best
+            self.gradient_norms.append(self.best.gradient_norm)
+        if self.noise:
+            self._floor = (
+                self.noise.gradient * self.best.residual / self.best.gradient_norm
+            )
 
     def _iterate(self, point: Point) -> Iterate:
         problem = self.problem
@@ -150,9 +165,8 @@ class Watched(FrozenProblem):
         distance = self.tolerance.distance(self.length)
         if not residual or (distance == math.inf and self.converged):
             return
-        if self._measured is None and not (
-            self._secants and self.curvature * distance < residual
-        ):
+        claimed = not self._secants or residual <= self.curvature * distance
+        if self._measured is None and claimed:
             step = self.geometry.difference_step(point)
             if not self.geometry.length_scale(point):
                 step = self.derivatives.difference_step(point, self.parameter)
@@ -160,13 +174,11 @@ class Watched(FrozenProblem):
             field = self.problem.riemannian_gradient
             self._add_secant(nearby(self.geometry, field, point, move), step)
         if distance < math.inf:
-            known = self.curvature if self.curvature < math.inf else 0.0
-            limit = self.tolerance.gradient_norm
-            limit = math.inf if limit is None else limit
-            self.floor = self.tolerance.floor * self.geometry.length_scale(point)
-            self.target = min(
-                limit, max(known * distance, self.floor) * norm / residual
-            )
+            self._floor = self.tolerance.floor * self.geometry.length_scale(point)
+            allowed = self.curvature * distance if self.curvature < math.inf else 0.0
+            target = max(allowed, self._floor) * norm / residual
+            given = self.tolerance.gradient_norm is not None
+            self.target = min(target, self.target) if given else target
 
     def _add_secant(self, other_gradient: Tangent, length: float) -> None:
         point, gradient = self.latest[:2]
@@ -182,10 +194,9 @@ class Watched(FrozenProblem):
             slope = start.gradient_norm * (self.geometry.length_scale(start.point) or 1)
             if self.start_cost - value > ENDLESS_FALL * (abs(self.start_cost) + slope):
                 raise Halt(Status.UNBOUNDED)
-        self._stalled += 1
+        here = self.latest.point
+        self._stalled += bool(step := self.geometry.chord_length(here, point))
         if self._stalled > 1 and not self.converged:
-            here = self.latest.point
-            step = self.geometry.chord_length(here, point)
             if self.noise is None and step <= SHORT_STEP * self.length_scale(here):
                 self.noise = measure_noise(self.problem, here)
                 self.on_change()
@@ -218,14 +229,12 @@ class Watched(FrozenProblem):
     def _check_reach(self) -> None:
         """Give up a correction that a shorter step would spare."""
         norms = self.gradient_norms
-        if self.reach == math.inf or len(norms) <= QUICK or self.converged:
+        if self._reach == math.inf or len(norms) <= QUICK or self.converged:
             return
-        far = (
-            self.geometry.chord_length(self.start.point, self.latest.point) > self.reach
-        )
+        moved = self.geometry.chord_length(self.start.point, self.latest.point)
         second_order = self.patience < math.inf
         least = min(norms[:-CONTRACTING], default=math.inf)
-        if far or (second_order and min(norms) > least / 2):
+        if moved > self._reach or (second_order and min(norms) > least / 2):
             raise Halt(Status.STEP_TOO_SMALL)
 
     def gradient_norm(self, point: Point) -> float:

@@ -33,13 +33,14 @@ class Curvature(NamedTuple):
         The lowest eigenvalue, null or not; NaN if the products are.
     positive : float
         The lowest one that is positive beyond doubt, or infinity.
-    zero, noise : float
-        The size up to which an eigenvalue counts as null, and the share of that which
-        is the error of the products.
+    zero : float
+        The size up to which an eigenvalue counts as null.
     decided : bool
         False if the products ran out first.
     largest : float
         The size of the highest eigenvalue, roughly.
+    products : int
+        The work that it took.
     direction : tangent vector or None
         The unit eigenvector of `lowest`, if that is below ``-zero``.
     """
@@ -49,7 +50,7 @@ class Curvature(NamedTuple):
     zero: float
     decided: bool
     largest: float = math.inf
-    noise: float = 0.0
+    products: int = 0
     direction: Tangent = None
 
     @property
@@ -79,7 +80,7 @@ def lowest_curvature(
     if not geometry.dim:
         return Curvature(math.inf, math.inf, zero, True)
     start = geometry.seeded_tangent(system.point, rng)
-    kept, diagonal, below, due, noise = [], [], [], 1.0, 0.0
+    kept, diagonal, below, due = [], [], [], 1.0
     found = Curvature(math.nan, math.inf, zero, False)
     for column in system.lanczos(start):
         if not math.isfinite(column.diagonal + column.below):
@@ -89,14 +90,14 @@ def lowest_curvature(
         diagonal.append(column.diagonal)
         below.append(column.below)
         error = max(column.asymmetry, EPS * (abs(column.diagonal) + column.below))
-        noise = max(noise, NOISE_MARGIN * error)
+        zero = max(zero, NOISE_MARGIN * error)
         if len(diagonal) >= due or not column.below:
             due = GROWTH * len(diagonal)
             least_weight = risk**2 / geometry.dim
-            found, weights = _ritz(diagonal, below, max(zero, noise), least_weight)
+            found, weights = _ritz(diagonal, below, zero, least_weight)
             if found.decided:
                 break
-    found = found._replace(noise=noise)
+    found = found._replace(products=len(diagonal))
     if not found.lowest < -found.zero:
         return found
     vectors = kept or (column.vector for column in system.lanczos(start))

@@ -16,6 +16,8 @@ from .base import DIFFERENCE_STEP, Geometry
 # The fixed-point iteration stops at an update this small beside its first one. It
 # contracts with the square of the nodes' spread, so the limit is seldom met.
 CONVERGED, MAX_ITERATIONS = 1e-7, 20
+# Terms that grow by this factor belong to a series that has begun to diverge.
+DIVERGENT = 10
 
 
 class Node(NamedTuple):
@@ -117,4 +119,7 @@ def _useful_terms(terms: np.ndarray, chords: np.ndarray, least: int | None) -> i
     # One term alone can vanish by symmetry, so the one after it counts too.
     sizes = np.append(sizes, [sizes[-1] / 2, 0])
     remainders = np.maximum(sizes[:-1], sizes[1:] / 4)
-    return least + int(np.argmin(remainders[least:]))
+    remainders = remainders[least:]
+    # Once the terms have grown, a small one is an accident.
+    grown = remainders > DIVERGENT * np.minimum.accumulate(remainders)
+    return least + int(np.argmin(np.where(np.cumsum(grown), np.inf, remainders)))

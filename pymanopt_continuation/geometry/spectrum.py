@@ -1,12 +1,13 @@
 """The lowest eigenpairs of a self-adjoint operator on a tangent space."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Tangent, flatten, unflatten
-from .curvature import NOISE_MARGIN
+from .arrays import Point, Tangent, flatten, unflatten
+from .curvature import GAP, NOISE_MARGIN
 from .krylov import ROUNDING, LinearSystem, max_products
 
 # The residuals reach this share of the eigenvalues, whose errors go with its square.
@@ -22,10 +23,12 @@ BASIS, PER_VECTOR = 20, 5
 class Spectrum(NamedTuple):
     """The lowest eigenpairs. `zero` is at least `noise`, the operator's error."""
 
+    point: Point
     values: np.ndarray
     vectors: list[Tangent]
     zero: float
     noise: float
+    largest: float = math.inf
 
     @property
     def index(self) -> int:  # type: ignore[override]
@@ -36,6 +39,12 @@ class Spectrum(NamedTuple):
     def nullity(self) -> int:
         """The number of zero eigenvalues."""
         return int(np.sum(np.abs(self.values) <= self.zero))
+
+    @property
+    def gap(self) -> float:
+        """A share of the largest between the null eigenvalues, if any, and the rest."""
+        rest = np.sort(np.abs(self.values))[self.nullity :]
+        return GAP * rest[0] / self.largest if self.nullity and len(rest) else 0.0
 
 
 class _Subspace:
@@ -130,5 +139,7 @@ def lowest_eigenpairs(
             if any(grown):
                 continue
         found = [space.vector(row) for row in ritz]
-        return Spectrum(values[:count], found, max(zero, error), error)
-    return Spectrum(np.full(count, np.nan), [], zero, 0.0)
+        return Spectrum(
+            system.point, values[:count], found, max(zero, error), error, largest
+        )
+    return Spectrum(system.point, np.full(count, np.nan), [], zero, 0.0)

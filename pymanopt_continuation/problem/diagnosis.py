@@ -1,22 +1,25 @@
 """What keeps a problem from being solved: noise, a kink, or a wrong gradient."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import EPS, Point
+from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.differences import COARSE, cost_slope, nearby
 from .frozen import FrozenProblem
 
 # Noise is everywhere and a kink is not, so noise is measured this share of the
 # point's size aside, over steps of some ten units in single precision's last place.
 ASIDE, SPACING = 1e-2, 1e-6
+# Detail that fine looks like noise too. It differs in that the gradient still follows
+# the Hessian over steps of this share, which only double precision resolves.
+FINE = 1e-11
 # The third difference of white noise has 4.5 times its size. The margins cover the
 # scatter of one such sample, which is wider for a number than for a vector's norm.
-THIRD_DIFFERENCE = (1.0, -3.0, 3.0, -1.0)
 GRADIENT_MARGIN, COST_MARGIN = 2, 10
 # Noise above this share of the gradient aside is no rounding: it leaves no digits.
-ROUGH = 0.1
+ROUGH = 0.2
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
 
@@ -37,22 +40,43 @@ def measure_noise(problem: FrozenProblem, point: Point) -> Noise:
     for _ in range(2):
         offset = ASIDE * length * geometry.seeded_tangent(point, rng)
         base = geometry.retraction(point, offset)
-        step = SPACING * length * geometry.seeded_tangent(base, rng)
-        moves = [k * step for k in range(len(THIRD_DIFFERENCE))]
-        costs = np.array([problem.cost(geometry.retraction(base, v)) for v in moves])
-        if not np.isfinite(costs).all():
+        if not math.isfinite(problem.cost(base)):
             continue
-        slopes = [nearby(geometry, problem.riemannian_gradient, base, v) for v in moves]
-        terms = (w * g for w, g in zip(THIRD_DIFFERENCE, slopes, strict=True))
-        size = geometry.norm(base, sum(terms, 0.0 * step))
-        # Coarsely rounded costs often lie on a parabola, but not on the right one.
-        rise = geometry.inner_product(base, slopes[0] + slopes[1], step) / 2
-        error = np.diff(costs, 3)[0] or costs[1] - costs[0] - rise
-        if size <= ROUGH * geometry.norm(base, slopes[0]):
-            found.append(Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error)))
+        slope, line = (
+            problem.gradient_norm(base),
+            length * geometry.seeded_tangent(base, rng),
+        )
+        noise = _noise_along(problem, base, SPACING * line)
+        if noise.gradient > FINE * slope:
+            error = _mismatch(problem, base, FINE * line) * SPACING / FINE
+            if error < ROUGH * noise.gradient:
+                noise = _noise_along(problem, base, FINE * line)
+        if noise.gradient <= ROUGH * slope:
+            found.append(noise)
     # Rounding can cancel to nothing in one line, and a kink can lie across one.
     least = min((noise.gradient for noise in found if noise.gradient), default=0.0)
-    return Noise(least, max((noise.cost for noise in found), default=0.0))
+    costs = [noise.cost for noise in found if noise.gradient * ROUGH**2 <= least]
+    return Noise(least, max(costs, default=0.0))
+
+
+def _noise_along(problem: FrozenProblem, base: Point, step: Tangent) -> Noise:
+    geometry, moves = problem.geometry, [k * step for k in range(4)]
+    costs = np.array([problem.cost(geometry.retraction(base, v)) for v in moves])
+    if not np.isfinite(costs).all():
+        return Noise(math.inf, math.inf)
+    a, b, c, d = (nearby(geometry, problem.riemannian_gradient, base, v) for v in moves)
+    # Coarsely rounded costs often lie on a parabola, but not on the right one.
+    rise = geometry.inner_product(base, a + b, step) / 2
+    error = np.diff(costs, 3)[0] or costs[1] - costs[0] - rise
+    size = geometry.norm(base, d - a + 3.0 * (b - c))
+    return Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error))
+
+
+def _mismatch(problem: FrozenProblem, base: Point, step: Tangent) -> float:
+    """Return how far the gradient's change over a step is from the Hessian's."""
+    geometry, field = problem.geometry, problem.riemannian_gradient
+    change = nearby(geometry, field, base, step) - field(base)
+    return geometry.norm(base, change - problem.riemannian_hessian(base, step))
 
 
 def has_kink(problem: FrozenProblem, point: Point) -> bool:

@@ -20,7 +20,7 @@ class Work:
     cost_evaluations: int = 0
     hessian_products: int = 0
     corrector_iterations: int = 0
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=lambda: time.monotonic())
 
     @property
     def time(self) -> float:

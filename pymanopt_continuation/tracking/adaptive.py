@@ -13,7 +13,7 @@ from .dense import between
 from .records import Step
 from .stability import SPARSEST, distance_to_zero, horizon, lowest_eigenvalues
 from .state import LINEAR_TOLERANCE, PathState, Sample
-from .trial import Trial, speed
+from .trial import Trial
 
 # Dense output may be off by this share of the point's size. So that a small jump of
 # a large point shows, the second limit is a share of the step's chord; the third, of
@@ -39,8 +39,8 @@ REACH, ROOM = 0.5, 100
 # A step goes this share of the way to where the lowest eigenvalue will vanish, or up to
 # the second where the forecast is steady.
 APPROACH, CLOSEST = 0.9, 0.997
-# After a jump: so many times the state's relaxation, up to a share of the interval.
-RELAXATIONS, AFTER_JUMP = 4, 1 / 16
+# The step after a jump moves the point by so many jumps, up to a share of the interval.
+JUMPS, AFTER_JUMP = 4, 1 / 16
 # So many steps in a row, each below so many resolutions, are going nowhere.
 MAX_CREEPING, CREEP = 100, 100
 # With path_tolerance, the error at a probe may be this share of it, and the error of
@@ -82,6 +82,10 @@ class AdaptiveSteps:
             if getattr(self, name) is not None:
                 positive(getattr(self, name), name)
 
+    def _detects(self, state: PathState) -> bool:
+        # A family with its own steps changes its problem, which would look like jumps.
+        return self.detect_jumps and state.family.controller is None
+
     def propose(self, state: PathState) -> float:
         """Return what the last review asked for, short of any singular point."""
         size, last = state.step_size or state.span, state.current
@@ -92,14 +96,18 @@ class AdaptiveSteps:
             share = self.path_tolerance / (length or math.inf)
             state.linear_tolerance = min(LINEAR_TOLERANCE, share)
         if not last.continuous and last.events and not state.rejections:
-            size = min(RELAXATIONS * state.relaxation, AFTER_JUMP * state.span)
+            jump = state.geometry.chord_length(last.events[0].point_before, last.point)
+            rate = _speed(state, last.point, last.tangent)
+            size = min(
+                JUMPS * jump / rate if rate else math.inf, AFTER_JUMP * state.span
+            )
             size = max(size, 2 * state.resolution)
-        if self.detect_jumps and state.samples:
+        if self._detects(state) and state.samples:
             ahead = _approach(state.samples)
             ahead -= abs(last.parameter - state.samples[-1].parameter)
             size = min(size, max(ahead, _finest(state)))
         state.reach = math.inf
-        if self.detect_jumps and size > ROOM * state.min_step:
+        if self._detects(state) and size > ROOM * state.min_step:
             travel = state.tolerance.travel
             state.reach = REACH * max(state.geometry.length_scale(last.point), travel)
             if state.geometry.is_cone and not travel:  # It may start beside the origin.
@@ -113,17 +121,17 @@ class AdaptiveSteps:
         if failure and not trial.converged:
             # A shorter step cures no fault of the last problem, only hides it.
             lasting = failure.status is Status.UNBOUNDED or failure.has_own_remedy
-            if finest or (lasting and not self.detect_jumps):
+            if finest or (lasting and not self._detects(state)):
                 return False, 0.0
             return False, max(_retreat(state, size) * size, _finest(state))
-        if not self.detect_jumps:
+        if not self._detects(state):
             trial.jumped = False
         state.longest_chord = max(state.longest_chord, trial.chord)
         error = 0.0 if finest else self._error(state, trial)
         if not error <= 1:
             factor = (SAFETY / error) ** (1 / ORDER) or _retreat(state, size)
             return False, max(max(factor, MIN_FACTOR) * size, _finest(state))
-        stable = _stable_length(state, trial) if self.detect_jumps else math.inf
+        stable = _stable_length(state, trial) if self._detects(state) else math.inf
         if stable < size:
             return False, max(APPROACH * stable, MIN_FACTOR**2 * size, _finest(state))
         landed = trial.parameter == state.next_landing
@@ -138,17 +146,17 @@ class AdaptiveSteps:
 
     def _error(self, state: PathState, trial: Trial) -> float:
         """Return the error of the step's dense output, over what is allowed."""
-        if self.detect_jumps and _is_not_convex(trial):
+        if self._detects(state) and _is_not_convex(trial):
             return math.inf
         count = math.ceil(trial.step_size / (SPARSEST * state.span))
         is_sweep = count == 1 and trial.parameter == state.next_landing
         if not self.path_tolerance and (
-            not self.detect_jumps or (is_sweep and trial.well_predicted)
+            not self._detects(state) or (is_sweep and trial.well_predicted)
         ):
             return 0.0
 
-        def worst(tangent: Tangent) -> float:
-            allowed = _allowed(trial, tangent) if self.detect_jumps else math.inf
+        def worst(tangent: Tangent, count: int) -> float:
+            allowed = _allowed(trial, tangent) if self._detects(state) else math.inf
             allowed = min(allowed, OF_TOLERANCE * (self.path_tolerance or math.inf))
             error = 0.0
             for k in range(count):
@@ -157,11 +165,11 @@ class AdaptiveSteps:
                     error = max(error, _defect(trial, *inside, allowed + trial.error))
             return error
 
-        error = worst(trial.tangent)
+        error = worst(trial.tangent, count)
         others = len(state.steps) > 1 or not state.current.continuous
         if error > 1 and trial.tangent is not None and others:
             # An inexact Hessian spoils the tangents, but not the points.
-            without = worst(None)
+            without = worst(None, count + 1)
             if without < min(error / 2, 1):
                 trial.tangent, error = None, without
         return error
@@ -182,6 +190,10 @@ def _retreat(state: PathState, size: float) -> float:
     if aimed and not state.rejections:
         return SHORT_RETREAT
     return RETREAT ** (1 + state.rejections // HURRY)
+
+
+def _speed(state: PathState, point: Point, tangent: Tangent) -> float:
+    return 0.0 if tangent is None else state.geometry.norm(point, tangent)
 
 
 def _finest(state: PathState) -> float:
@@ -205,7 +217,7 @@ def _is_not_convex(trial: Trial) -> bool:
     """
     if trial.jumped or trial.well_predicted or trial.state.follows_saddle:
         return trial.jumped
-    gradient, geometry = trial.correction.start_gradient, trial.state.geometry
+    gradient, geometry = trial.correction.start.gradient, trial.state.geometry
     slope = geometry.inner_product(trial.prediction, gradient, trial.update)
     return trial.falls_more_than(abs(slope))
 
@@ -223,10 +235,8 @@ def _allowed(trial: Trial, tangent: Tangent) -> float:
     state, last = trial.state, trial.state.current
     size = max(map(state.geometry.length_scale, (last.point, trial.point)))
     size = max(size, LEAST_LENGTH * state.longest_chord)
-    slower = min(
-        speed(state, last.point, last.tangent), speed(state, trial.point, tangent)
-    )
-    slower = min(slower, trial.chord / trial.step_size) if slower < math.inf else 0.0
+    ends = (last.point, last.tangent), (trial.point, tangent)
+    slower = min(trial.chord / trial.step_size, *(_speed(state, *end) for end in ends))
     allowed = min(
         OF_SIZE * size, OF_CHORD * trial.chord + OF_LONGEST * state.longest_chord
     )

@@ -1,4 +1,4 @@
-"""Making sure of a minimum, and getting past the point where one ends."""
+"""Getting past the point where a minimiser ends."""
 
 import math
 from collections.abc import Iterator
@@ -7,28 +7,23 @@ from dataclasses import replace
 from scipy.optimize import brentq
 
 from .._status import Halt, Status
-from ..correctors.adapter import Correction
-from ..geometry.arrays import Point
-from ..geometry.curvature import Curvature
+from ..correctors.adapter import Corrector
+from ..geometry.arrays import EPS, Point
 from ..geometry.interpolation import Node, interpolate
+from ..problem.derivatives import parameter_scale
+from .minima import examine
 from .records import Event, Step, node
 from .stability import distance_to_zero
 from .state import DESCENT, NEWTON, PathState
 from .trial import Trial, corrected
 
-# An examination holds for a point that moves by less than this share of its length.
-UNMOVED = 1e-4
-# A soft direction can hide among the null ones, whose eigenvalues are as large as the
-# gradient. On a path, where it may be crossing zero, the gradient is made this much
-# smaller to tell them apart. At the end of a homotopy only the distance matters, which
-# a Newton correction to the second relative residual shows for far less work.
-POLISH, SOFT_RESIDUAL = 1e-5, 1e-2
+# Before it nears zero, a crossing eigenvalue may not be the lowest, or be unknown. In
+# the search for its zero, a value counts as at most this multiple of the saddle's.
+MAX_HEIGHT = 1e4
 # Just past a pitchfork the new minimum is too shallow to find. So λ goes on by steps
-# that grow by this factor, up to a share of its scale, until the way out of the saddle
-# is so many times deeper than the cost's noise.
+# that grow by this factor, up to a share of its scale, until the eigenvalue and the way
+# out of the saddle are so many times deeper than their noise.
 RUNG, WIDEST_GAP, DEPTH = 30, 1e-2, 100
-# The rounds of correcting and examining, or of descending from saddle to saddle.
-MAX_ROUNDS = 50
 # A branch ends at a singular point if that was expected within so many resolutions.
 NEARBY = 100
 
@@ -38,90 +33,13 @@ NOTHING_BEYOND = (
 )
 
 
-def examined(trial: Trial) -> Trial:
-    """Correct on until a point has converged for the curvature that it really has.
-
-    Returns the same trial, unless its point moved noticeably.
-    """
-    state, rough = trial.state, trial.state.family.homotopy_steps is None
-    for _ in range(MAX_ROUNDS):
-        if not trial.converged:
-            break
-        known = state.samples[-1].curvature if state.samples else None
-        if rough and not (known and known.gap):
-            known = trial.curvature if trial.escape is None else None
-        if rough and known and known.is_singular:
-            rough, trial = False, _polished(trial, known)
-        if trial.correction.failure or trial.escape is not None:
-            break
-        curvature = _effective_curvature(trial)
-        if curvature == math.inf:
-            break
-        tolerance = state.tolerance_for(trial.curvature)
-        more = trial.corrector(trial.problem, trial.point, tolerance, curvature)
-        if (later := _continued(trial, more)) is trial:
-            break
-        trial = later
+def _examined(state: PathState, lam: float, start: Point, by: Corrector) -> Trial:
+    examine(trial := corrected(state, lam, start, by))
     return trial
 
 
-def _polished(trial: Trial, known: Curvature) -> Trial:
-    state, curvature = trial.state, known.positive
-    if trial.correction.failure or curvature == math.inf:
-        return trial
-    tolerance = replace(state.tolerance_for(known), gradient_norm=None)
-    corrector = NEWTON if trial.corrector is NEWTON else DESCENT
-    more = corrector(trial.problem, trial.point, tolerance, POLISH * curvature)
-    if not (more.converged and more.iterations):
-        return trial
-    vars(trial).pop("curvature", None)
-    vars(trial).pop("escape", None)
-    return _continued(
-        trial, replace(more, failure=None, distance=trial.correction.distance)
-    )
-
-
-def _effective_curvature(trial: Trial) -> float:
-    """Return the curvature that turns the residual into the distance left."""
-    state, problem, point = trial.state, trial.problem, trial.point
-    curvature = trial.curvature.positive
-    if (
-        trial.curvature.is_singular
-        and state.family.homotopy_steps
-        and state.tolerance.gradient_norm is None
-    ):
-        gradient = problem.riemannian_gradient(point)
-        update = problem.hessian_system(point).solve(gradient, SOFT_RESIDUAL)
-        if (distance := state.geometry.norm(point, update)) > 0:
-            return problem.residual(point) / distance
-    return curvature
-
-
-def _continued(trial: Trial, more: Correction) -> Trial:
-    """Add a further correction to a trial, or to a new one if the point moved."""
-    state, correction = trial.state, trial.correction.then(more)
-    moved = state.geometry.chord_length(trial.point, more.point)
-    if more.converged and moved <= UNMOVED * state.tolerance.length(
-        state.geometry, more.point
-    ):
-        trial.correction = correction
-        return trial
-    return Trial(state, trial.problem, trial.corrector, correction)
-
-
-def descended(trial: Trial) -> Trial:
-    """Descend from saddle to saddle, down to a minimum."""
-    state, problem = trial.state, trial.problem
-    for _ in range(MAX_ROUNDS):
-        if not trial.converged or trial.escape is None:
-            return trial
-        later = corrected(state, trial.parameter, trial.escape, DESCENT)
-        problem, correction = later.problem, trial.correction.then(later.correction)
-        trial = examined(Trial(state, problem, DESCENT, correction))
-    failure = Halt(
-        Status.CORRECTOR_FAILED, "it went from saddle to saddle", trial.point
-    )
-    return Trial(state, problem, DESCENT, replace(trial.correction, failure=failure))
+def _is_on_branch(trial: Trial) -> bool:
+    return trial.converged and not trial.jumped
 
 
 def across(state: PathState, lam: float, prediction: Point) -> Trial:
@@ -130,12 +48,10 @@ def across(state: PathState, lam: float, prediction: Point) -> Trial:
     Newton's method stays on the branch, and shows if that goes on as a saddle. If
     the branch has ended, only a cautious descent from its last point tells where to.
     """
-    if state.examines and state.family.matters(lam):
-        trial = corrected(state, lam, prediction, NEWTON)
-        if trial.converged and not trial.jumped:
-            trial = examined(trial)
-            if trial.converged and not trial.jumped:
-                return trial
+    if state.examines_at(lam):
+        trial = _examined(state, lam, prediction, NEWTON)
+        if _is_on_branch(trial):
+            return trial
     return corrected(state, lam, state.current.point, DESCENT)
 
 
@@ -145,85 +61,67 @@ def before_saddle(saddle: Trial) -> tuple[Trial | None, Trial]:
     Returns the last minimum, unless that is the latest step, and the trial beyond.
     """
     state, stable, beyond = saddle.state, None, saddle
-    last = state.samples[-1].curvature
-    height = min(last.positive, -saddle.curvature.lowest / UNMOVED)
-    known = {state.current.parameter: height, saddle.parameter: saddle.curvature.lowest}
+    last, depth = state.samples[-1].curvature, -saddle.curvature.lowest
+    ends = {state.current.parameter: last.positive, saddle.parameter: -depth}
 
     def eigenvalue(lam: float) -> float:
         nonlocal stable, beyond
-        if lam in known:
-            return known[lam]
-        nodes = [node(state.current)]
-        nodes += [
+        if lam in ends:
+            return ends[lam]
+        sides = [
             Node(t.parameter, t.point) for t in (stable, beyond) if t and t.converged
         ]
-        nodes.sort(key=lambda n: abs(n.time - lam))
-        trial = examined(
-            corrected(state, lam, interpolate(state.geometry, nodes, lam), NEWTON)
-        )
-        if not trial.converged or trial.jumped:  # The branch ended before λ.
+        nodes = sorted([node(state.current), *sides], key=lambda n: abs(n.time - lam))
+        trial = _examined(state, lam, interpolate(state.geometry, nodes, lam), NEWTON)
+        if not _is_on_branch(trial) or trial.curvature.direction is not None:
             beyond = trial
-            return -height
-        if trial.curvature.direction is not None:
-            beyond = trial
-            return trial.curvature.lowest
+            return trial.curvature.lowest if _is_on_branch(trial) else -depth
         stable, now = trial, trial.curvature
-        return (
-            now.zero
-            if now.is_singular > last.is_singular
-            else min(now.positive, height / UNMOVED)
-        )
+        vanishes = now.is_singular and not last.is_singular
+        return max(now.zero, EPS * depth) if vanishes else now.positive
 
-    brentq(eigenvalue, *known, xtol=state.resolution, disp=False)
+    finer = parameter_scale(state.family.interval, saddle.parameter) / state.scale
+    cap, precision = MAX_HEIGHT * depth, min(finer, 1) * state.resolution
+    brentq(lambda lam: min(eigenvalue(lam), cap), *ends, xtol=precision, disp=False)
     if stable is not None:
         stable.tangent = None  # So near a singular point, it would be noise.
-    if not beyond.converged or beyond.jumped:
+    if not _is_on_branch(beyond):
         start = state.current.point if stable is None else stable.point
-        beyond = examined(corrected(state, beyond.parameter, start, DESCENT))
+        beyond = _examined(state, beyond.parameter, start, DESCENT)
     return stable, beyond
 
 
 def clear_of(saddle: Trial) -> Trial:
     """Follow a branch that has just lost stability, until that is plain to see."""
-    state, trial = saddle.state, saddle
-    gap, room = state.resolution, abs(state.next_landing - saddle.parameter)
-    while room and gap * RUNG <= WIDEST_GAP * state.scale:
-        level = trial.correction.cost - DEPTH * trial.correction.noise
-        if trial.escape is not None and trial.problem.cost(trial.escape) < level:
+    state, trial, gap = saddle.state, saddle, RUNG * saddle.state.resolution
+    while gap <= WIDEST_GAP * state.scale and trial.parameter != state.next_landing:
+        lam = saddle.parameter + state.direction * gap
+        lam = min(lam, state.next_landing, key=lambda at: state.direction * at)
+        further = _examined(state, lam, trial.point, NEWTON)
+        if not _is_on_branch(further) or further.curvature.direction is None:
             break
-        gap, lam = gap * RUNG, saddle.parameter + state.direction * gap * RUNG
-        if gap >= room:
-            lam, room = state.next_landing, 0.0
-        further = examined(corrected(state, lam, trial.point, NEWTON))
-        if (
-            not further.converged
-            or further.jumped
-            or further.curvature.direction is None
-        ):
-            break
-        trial = further
+        trial, gap, curvature = further, RUNG * gap, further.curvature
+        if trial.escape is not None and -curvature.lowest > DEPTH * curvature.zero:
+            fall = trial.correction.cost - trial.problem.cost(trial.escape)
+            if fall > DEPTH * trial.correction.noise:
+                break
     return saddle if trial.escape is None else trial
 
 
-def end_of_branch(failed: Trial, kind: str) -> Iterator[Step]:
+def end_of_branch(state: PathState, failure: Halt, kind: str) -> Iterator[Step]:
     """Record a singular point beyond which the descent failed, and halt.
 
     Does nothing if there is no sign of one.
     """
-    state, failure, last = failed.state, failed.correction.failure, failed.state.current
-    assert failure is not None
     expected = distance_to_zero(state.samples) <= NEARBY * state.resolution
     if not (expected or kind == "branch" or failure.status is Status.UNBOUNDED):
         return
     # The last step is handed out already, so the event goes on its neighbour.
-    lam = math.nextafter(last.parameter, state.end)
+    last, lam = state.current, math.nextafter(state.current.parameter, state.end)
     tangent = (state.tangent(), 1.0) if kind == "branch" else None
-    events = (Event(kind, lam, last.point, _tangent=tangent),)
-    size = abs(lam - last.parameter)
-    state.push(
-        replace(last, parameter=lam, step_size=size, continuous=True, events=events),
-        0.0,
-    )
+    step = replace(last, parameter=lam, step_size=math.ulp(lam), continuous=True)
+    event = Event(kind, lam, last.point, _tangent=tangent)
+    state.push(replace(step, events=(event,)), 0.0)
     yield from state.release()
     name = "fold" if kind == "fold" else "branch point"
     detail = f"the minimiser ends in a {name} at λ = {lam:.10g}"

@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -123,9 +122,6 @@ class ContinuationSolver(PathSolver):
             longest = abs(end - first) / family.homotopy_steps
             controller = AdaptiveSteps(detect_jumps=False, max_step=longest)
         controller = controller or AdaptiveSteps()
-        if family.controller and isinstance(controller, AdaptiveSteps):
-            # Such a family changes its problems as it goes, which looks like a jump.
-            controller = replace(controller, detect_jumps=False)
         optimizer = copy.copy(
             (self._corrector_is_default and family.corrector) or self._corrector
         )
@@ -141,9 +137,9 @@ class ContinuationSolver(PathSolver):
             ) from None
         corrector = Corrector(optimizer, keywords, 2 if settings.verbosity >= 3 else 0)
         count = controller.count + 1 if isinstance(controller, FixedSteps) else 0
-        predictor, grid = (
-            make_predictor(self._predictor),
+        grid, predictor = (
             np.linspace(first, end, count),
+            make_predictor(self._predictor),
         )
         state = PathState(start, predictor, corrector, self._escape_saddles, grid)
         return Loop(state, follow(state, controller), partial(settle, state))

@@ -14,9 +14,10 @@ from ..correctors.adapter import Correction, Corrector
 from ..correctors.convergence import Tolerance
 from ..correctors.newton import RiemannianNewton
 from ..geometry import Geometry
-from ..geometry.arrays import Point, Tangent, is_finite
-from ..geometry.curvature import Curvature
+from ..geometry.arrays import EPS, Point, Tangent, is_finite
+from ..geometry.curvature import NOISE_MARGIN, Curvature
 from ..problem.derivatives import parameter_scale
+from ..problem.factored import Factored
 from ..problem.family import Family
 from ..problem.frozen import FrozenProblem
 from ..problem.work import Counted, Work
@@ -71,7 +72,7 @@ class State:
         self.span = abs(self.end - self.first)
         self.direction = math.copysign(1, self.end - self.first)
         self.tolerance = Tolerance(start.min_gradient_norm, start.point)
-        self._derivatives = Counted(start.family.derivatives, start.work)
+        self.derivatives = Factored(Counted(start.family.derivatives, start.work))
         self._charged = (0, 0)
         # The stored steps, the number taken, and the zeros of each event function.
         self.path: list[Step] = []
@@ -81,7 +82,7 @@ class State:
 
     def at(self, lam: float) -> FrozenProblem:
         """Return the problem at λ, with its work counted towards the run."""
-        return FrozenProblem(self._derivatives, lam)
+        return FrozenProblem(self.derivatives, lam)
 
     def is_last(self, step: Step) -> bool:
         """Tell whether the path ends at a step that was just handed out."""
@@ -177,9 +178,7 @@ class PathState(State):
         self.step_size: float | None = None
         self.rejections = 0
         self.linear_tolerance = LINEAR_TOLERANCE
-        # The error of the latest point; and right after a jump, the change in λ over
-        # which the path moves as far as it jumped.
-        self.distance, self.relaxation = 0.0, math.inf
+        self.distance = 0.0  # The error of the latest point.
         # The last examinations of the curvature on this branch, the steps that wait
         # for the next one, and the λ up to which none may wait.
         self.samples: tuple[Sample, ...] = ()
@@ -230,9 +229,14 @@ class PathState(State):
         lowest = self.samples[-1].curvature.positive if self.samples else math.inf
         return lowest if lowest < math.inf else None
 
+    def examines_at(self, lam: float) -> bool:
+        """Tell whether a point at λ must be a minimum."""
+        return self.examines and self.family.matters(lam)
+
     def tolerance_for(self, curvature: Curvature) -> Tolerance:
         """Return the tolerance at a point with these eigenvalues."""
-        return replace(self.tolerance, floor=curvature.noise * curvature.is_singular)
+        floor = NOISE_MARGIN * EPS * curvature.largest if curvature.is_singular else 0.0
+        return replace(self.tolerance, floor=floor)
 
     def solve(
         self, problem: FrozenProblem, point: Point, rhs: Tangent, rtol: float

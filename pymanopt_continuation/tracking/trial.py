@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from .._status import Halt, Status
 from ..correctors.adapter import Correction, Corrector
 from ..correctors.convergence import SHORT_STEP
 from ..geometry.arrays import Point, Tangent
@@ -19,6 +20,10 @@ CLOSE, CORRECTOR_ERROR = 1e-3, 10
 # In one convex basin a point is at most its residual over the curvature away from
 # the minimum. The margin covers a basin as flat as x¹⁰.
 CONVEX_MARGIN = 10
+# A tangent so many times longer than its step's chord is noise over a singular Hessian.
+WILD = 100
+# What is known of a point holds while it moves by less than this share of its length.
+UNMOVED = 1e-4
 
 
 class Trial:
@@ -44,27 +49,40 @@ class Trial:
         correction: Correction,
     ) -> None:
         self.state, self.problem, self.parameter = state, problem, problem.parameter
-        self.corrector, self.correction = corrector, correction
-        self.prediction = correction.start
         last = state.current.parameter if state.steps else self.parameter
-        self.step_size = abs(self.parameter - last)
-        # The examinations of the curvature that a controller made inside the step.
+        self.corrector, self.step_size = corrector, abs(self.parameter - last)
+        # Whether its curvature is examined, and a controller's samples inside the step.
+        self.examined = False
         self.samples: tuple[Sample, ...] = ()
+        self._take(correction)
+
+    def _take(self, correction: Correction) -> None:
+        self.correction, self.converged = correction, correction.converged
+        self.prediction, self.point = correction.start.point, correction.point
+        self.corrector_iterations = correction.iterations
+
+    def extend(self, more: Correction) -> bool:
+        """Add a further correction; tell whether that outdates what was known."""
+        geometry, before = self.state.geometry, self.point
+        self._take(self.correction.then(more))
+        slack = UNMOVED * self.state.tolerance.length(geometry, self.point)
+        if self.converged and geometry.chord_length(before, self.point) <= slack:
+            return False
+        self.forget("chord", "miss", "tangent", "curvature", "escape", "jumped")
+        return True
+
+    def forget(self, *names: str) -> None:
+        """Have properties computed again."""
+        for name in names:
+            self.__dict__.pop(name, None)
 
     @property
-    def point(self) -> Point:
-        """Where the corrector ended."""
-        return self.correction.point
-
-    @property
-    def converged(self) -> bool:
-        """Whether the corrector got as far as the tolerance or rounding allows."""
-        return self.correction.converged
-
-    @property
-    def corrector_iterations(self) -> int:
-        """The iterations that the corrector took."""
-        return self.correction.iterations
+    def failure(self) -> Halt:
+        """What ends the run, if this trial is rejected and no other is left."""
+        if self.correction.failure and not self.converged:
+            return self.correction.failure
+        detail = f"the step to λ = {self.parameter:.10g} was rejected"
+        return Halt(Status.STEP_TOO_SMALL, detail, self.point)
 
     @cached_property
     def chord(self) -> float:
@@ -78,7 +96,7 @@ class Trial:
             return 0.0
         return self.state.geometry.chord_length(self.prediction, self.point)
 
-    @cached_property
+    @property
     def update(self) -> Tangent:
         """The chord from the prediction to the corrected point."""
         return self.state.geometry.chord(self.prediction, self.point)
@@ -95,22 +113,26 @@ class Trial:
 
     @cached_property
     def tangent(self) -> Tangent:
-        """The path's velocity here, or None if the predictor does without."""
+        """The path's velocity here, or None if it is of no use to the predictor."""
         state = self.state
         if state.predictor.tangents == "never":
             return None
+        # The first step's length is not known yet, and matters only on a real path.
+        size = self.step_size or state.span * bool(state.family.homotopy_steps)
         distance = self.correction.distance
-        return state.solve_tangent(self.problem, self.point, self.step_size, distance)
+        tangent = state.solve_tangent(self.problem, self.point, size, distance)
+        ahead = self.step_size * state.geometry.norm(self.point, tangent)
+        return None if ahead and ahead > WILD * (self.chord + self.error) else tangent
 
     @property
     def wanted_tangent(self) -> Tangent:
         """The tangent, if it is known or the next prediction needs it."""
-        state, tangents = self.state, self.state.predictor.tangents
-        wanted = tangents == "always" or not self.well_predicted or self.jumped
-        known = "tangent" in vars(self)
-        return (
-            self.tangent if known or (wanted and self.parameter != state.end) else None
-        )
+        state = self.state
+        wanted = state.predictor.tangents == "always" or not state.steps
+        wanted = wanted or self.jumped or not self.well_predicted
+        if "tangent" in vars(self) or (wanted and self.parameter != state.end):
+            return self.tangent
+        return None
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -134,7 +156,7 @@ class Trial:
             return False
         if self.falls_more_than(2 * self.correction.gradient_norms[0] * self.miss):
             return True
-        least = CONVEX_MARGIN * self.correction.start_residual / self.miss
+        least = CONVEX_MARGIN * self.correction.start.residual / self.miss
         return (
             (self.state.curvature or 0.0) > least
             and not self.state.samples[-1].curvature.is_singular
@@ -152,13 +174,18 @@ class Trial:
 
 
 def corrected(
-    state: PathState, lam: float, start: Point, corrector: Corrector | None = None
+    state: PathState,
+    lam: float,
+    start: Point,
+    corrector: Corrector | None = None,
+    curvature: float | None = None,
 ) -> Trial:
     """Correct a point at λ, by default with the run's corrector."""
     problem, reach = state.at(lam), math.inf if corrector else state.reach
     corrector, predicted = corrector or state.corrector, not state.family.homotopy_steps
     # Right after a jump, the curvature may be changing by orders of magnitude.
-    curvature = state.curvature if state.steps and state.current.continuous else None
+    if curvature is None and state.steps and state.current.continuous:
+        curvature = state.curvature
 
     def correct(point: Point, limit: float | None) -> Correction:
         nonlocal problem
@@ -168,8 +195,3 @@ def corrected(
 
     correction = state.family.solve(lam, start, correct, state.start.min_gradient_norm)
     return Trial(state, problem, corrector, correction)
-
-
-def speed(state: PathState, point: Point, tangent: Tangent) -> float:
-    """Return the length of a tangent; infinity if there is none."""
-    return math.inf if tangent is None else state.geometry.norm(point, tangent)

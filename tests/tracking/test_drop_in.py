@@ -2,18 +2,19 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 import pytest
-from pymanopt.manifolds import Euclidean, Sphere, SymmetricPositiveDefinite
+from pymanopt.manifolds import Euclidean, Sphere, Stiefel, SymmetricPositiveDefinite
 from pymanopt.optimizers import TrustRegions
 
-from benchmarks.drop_in import continued, direct
-from benchmarks.plain_problems import (
+from pymanopt_continuation import ConvergenceWarning
+from tests.cases import Eigenvector, plain, solver
+from tests.plain_problems import (
     EXAMPLES,
+    continued,
     correlation_matrix,
+    direct,
     eigenvector,
     regression,
 )
-from pymanopt_continuation import ConvergenceWarning
-from tests.cases import Eigenvector, plain, solver
 
 EIGEN = Eigenvector()
 
@@ -117,3 +118,40 @@ def test_a_budget_hands_over_the_progress_made():
         result = solver(max_cost_evaluations=4).run(problem, initial_point=start)
     assert result.cost == problem.cost(result.point) < problem.cost(start) / 2
     assert EIGEN.error(solver().run(problem, resume=result).point, 1) < 1e-6
+
+
+TRACE = plain(Stiefel(7, 2), lambda x: anp.sum(np.arange(1.0, 8)[:, None] * x**2))
+SKEWED = np.linspace(1, 2, 14).reshape(7, 2) ** [1, 4]
+START = np.linalg.qr(SKEWED)[0]
+
+
+def test_the_keywords_of_trust_regions_reach_it():
+    free, capped = (
+        solver().run(TRACE, initial_point=START, **keywords)
+        for keywords in ({"mininner": 1, "maxinner": 4}, {"Delta_bar": 0.05})
+    )
+    assert [free.cost, capped.cost] == pytest.approx([3, 3])
+    assert capped.corrector_iterations > 2 * free.corrector_iterations
+    with pytest.raises(TypeError, match=r"'Delta'.*corrector"):
+        solver().run(TRACE, Delta=1)
+
+
+def test_a_start_off_the_manifold_is_moved_onto_it():
+    with pytest.warns(UserWarning, match="initial_point.*moved onto") as caught:
+        assert solver().run(TRACE, initial_point=SKEWED).cost == pytest.approx(3)
+    assert caught[0].filename == __file__
+
+
+def test_options_may_be_set_afterwards():
+    loose = solver()
+    loose._min_gradient_norm = 0.5
+    assert 1e-4 < loose.run(TRACE, initial_point=START).gradient_norm <= 0.5
+
+
+def test_the_log_and_the_printout_show_the_users_cost(capsys):
+    result = solver(steps=3, verbosity=2, log_verbosity=1).run(
+        TRACE, initial_point=START
+    )
+    costs = [TRACE.cost(point) for point in result.path.points]
+    assert result.log["iterations"]["cost"] == pytest.approx(costs)
+    assert f"{costs[0]:+.10e}" in capsys.readouterr().out

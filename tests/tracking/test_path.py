@@ -1,4 +1,8 @@
+import io
+import itertools
 import pickle
+import sys
+import time
 
 import autograd.numpy as anp
 import numpy as np
@@ -223,3 +227,42 @@ def test_resume_refuses_to_turn_round():
     result = solver().run(EIGEN.problem())
     with pytest.raises(ValueError, match="other direction"):
         solver().run(EIGEN.problem((1, 0)), resume=result)
+
+
+def test_terminal_may_be_a_count():
+    third = event(lambda x, lam: np.sin(10 * x[0]), terminal=3)
+    result = solver(steps=2).run(sine(), events=third)
+    assert result.status is Status.STOPPED_BY_EVENT and len(result.events) == 3
+    assert result.parameter == pytest.approx(0.3 * np.pi)
+    with pytest.raises(ValueError, match=r"events\[0\].terminal"):
+        solver().run(sine(), events=event(lambda x, lam: 1, terminal=1.5))
+
+
+def test_a_callback_may_raise_stop_iteration():
+    def stop(step):
+        if step.parameter > 0.3:
+            raise StopIteration
+
+    result = solver(steps=4).run(sine(), callback=stop)
+    assert result.status is Status.STOPPED_BY_CALLBACK and result.parameter == 0.5
+
+
+def test_time_is_monotonic_and_the_consumers_is_not_charged(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    wall = itertools.count(step=1e6)
+    steps = solver(steps=3, max_time=10).iterate(sine())
+    with monkeypatch.context() as inner:
+        inner.setattr(time, "time", lambda: next(wall))
+        for step in steps:
+            now[0] += 100
+            last = step.parameter
+    assert last == 1
+
+
+def test_everything_prints_where_lambda_cannot_be_encoded(monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", stream)
+    result = solver(verbosity=2).run(sine())
+    print(sine(), result, result.path, result.stopping_criterion, flush=True)
+    assert stream.buffer.getvalue().count(b"lam") >= 6

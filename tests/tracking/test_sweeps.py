@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import sweeps
+from tests import sweeps
 
 
 @pytest.mark.parametrize("name", sweeps.FAMILIES)

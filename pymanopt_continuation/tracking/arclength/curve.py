@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ CONTRACTION, MAX_UPDATES = 0.7, 12
 # The relative residuals of an update and a tangent. With a symmetry, a residual below
 # the point's own error would resolve the null directions, so solves start loosely.
 UPDATE_RESIDUAL, TANGENT_RESIDUAL, LOOSEST = 1e-7, 1e-9, 0.03
-# A tangent equation that leaves this share of its right-hand side has no solution.
-INCONSISTENT = 1e-2
+# A tangent equation that leaves this share of its right-hand side has no solution,
+# unless that is within the error of a differenced ∂λ gradient, beside the Hessian.
+INCONSISTENT, RATE_NOISE = 1e-2, 1e-6
 # The point's size is the unit of length, if the cost bends within these multiples.
 SUITABLE = (1e-2, 1e4)
 # At an end of the interval a cost may be degenerate, so it is read this far inside.
@@ -154,12 +156,10 @@ class CurveState(State):
         aim: float = ACCURATE,
     ) -> CurvePoint:
         """Correct a guess: across the tangent at `near`, or at `fixed` λ."""
-        symmetric = near.spectrum.nullity > 0
-        problem, correction = self.newton(
-            *guess, None if fixed else near, aim, symmetric
-        )
+        across, null = None if fixed else near, near.spectrum.gap
+        problem, correction = self.newton(*guess, across, aim, null)
         point = correction.point
-        spectrum = self.spectrum(problem, point, near)
+        spectrum = self.spectrum(problem, point, near.spectrum)
         tangent = self.tangent(problem, point, spectrum, self.carried(near, point))
         return self.curve_point(problem, correction, spectrum, tangent, position)
 
@@ -184,19 +184,15 @@ class CurveState(State):
         return CurvePoint(step, spectrum)
 
     def spectrum(
-        self, problem: FrozenProblem, point: Point, near: CurvePoint | None
+        self, problem: FrozenProblem, point: Point, near: Spectrum | None
     ) -> Spectrum:
         """Find the eigenvalues up to a positive one, starting from those nearby."""
         geometry, count, vectors = self.geometry, 2, []
         length = max(geometry.length_scale(point), self.unit)
         zero = ORBIT**2 * problem.gradient_norm(point) / length
         if near is not None:
-            count += near.spectrum.index + near.spectrum.nullity
-            zero = max(zero, near.spectrum.noise)
-            vectors = [
-                geometry.transport(near.step.point, point, v)
-                for v in near.spectrum.vectors
-            ]
+            count, zero = count + near.index + near.nullity, max(zero, near.noise)
+            vectors = [geometry.transport(near.point, point, v) for v in near.vectors]
         while True:
             count = min(count, MAX_EIGENVALUES, int(geometry.dim))
             found = lowest_eigenpairs(
@@ -224,7 +220,7 @@ class CurveState(State):
         """Return the unit tangent that points the way of `before`."""
         system, rate = problem.hessian_system(point), problem.gradient_derivative(point)
         rtol = ORBIT**2 * ACCURATE if spectrum.nullity else TANGENT_RESIDUAL
-        tangent = Direction(system.solve(-rate, rtol), 1.0)
+        tangent = Direction(system.solve(-rate, rtol, spectrum.gap), 1.0)
         if not (is_finite(rate) and is_finite(tangent)):
             raise Rejected(
                 Halt(Status.NOT_FINITE, f"at λ = {problem.parameter:.10g}", point)
@@ -234,7 +230,8 @@ class CurveState(State):
         image = system.precondition(residual)
         left = system.weighted_norm(residual, image)
         if left > INCONSISTENT * system.weighted_norm(rate, system.precondition(rate)):
-            noise = spectrum.zero * self.unit * self.norm(point, tangent)
+            noise = max(spectrum.zero, RATE_NOISE * spectrum.largest)
+            noise *= self.unit * self.norm(point, tangent)
             if self.geometry.norm(point, residual) > noise:
                 tangent = Direction(image, 0.0)
         sign = math.copysign(1, self.inner(point, tangent, before))
@@ -246,9 +243,9 @@ class CurveState(State):
         start: Point,
         across: CurvePoint | None,
         aim: float,
-        symmetric: bool,
+        null: float,
     ) -> tuple[FrozenProblem, Correction]:
-        """Apply Newton's method for as long as it contracts."""
+        """Apply Newton's method while it contracts; `null` is as for a solve."""
         limit = self.tolerance.gradient_norm
         point, norms, iterates, length, left = start, [], [], math.inf, math.inf
         for _ in range(MAX_UPDATES):
@@ -260,10 +257,8 @@ class CurveState(State):
             left = 0.0 if not norm else length * norm / norms[max(len(norms) - 2, 0)]
             if left <= aim and (limit is None or norm <= limit):
                 break
-            rtol = max(
-                min(ORBIT * left, LOOSEST) if symmetric else 0.0, UPDATE_RESIDUAL
-            )
-            update = self._update(problem, point, across, rtol)
+            rtol = max(min(ORBIT * left, LOOSEST) if null else 0.0, UPDATE_RESIDUAL)
+            update = self._update(problem, point, across, rtol, null)
             self.work.corrector_iterations += 1
             last, length = length, self.norm(point, update)
             if not length < min(CONTRACTION * last, 1):
@@ -282,7 +277,7 @@ class CurveState(State):
             detail = f"gradient norm {norm:.1e} at λ = {problem.parameter:.10g}"
             raise Rejected(Halt(status, detail, point))
         cost, history = problem.cost(point), tuple(norms[: best + 1])
-        return problem, Correction(start, cost, None, 0.0, point, cost, history, best)
+        return problem, Correction(point, cost, history, best)
 
     def _update(
         self,
@@ -290,13 +285,15 @@ class CurveState(State):
         point: Point,
         across: CurvePoint | None,
         rtol: float,
+        null: float,
     ) -> Direction:
         """Solve the bordered Newton equation by elimination, with two solves."""
         system = problem.hessian_system(point)
-        update = Direction(system.solve(-problem.riemannian_gradient(point), rtol), 0.0)
+        solve = partial(system.solve, rtol=rtol, null=null)
+        update = Direction(solve(-problem.riemannian_gradient(point)), 0.0)
         if across is None:
             return update
-        drift = Direction(system.solve(-problem.gradient_derivative(point), rtol), 1.0)
+        drift = Direction(solve(-problem.gradient_derivative(point)), 1.0)
         normal = self.carried(across, point)
         overlap = self.inner(point, normal, drift) or math.nan
         return update.plus(-self.inner(point, normal, update) / overlap, drift)

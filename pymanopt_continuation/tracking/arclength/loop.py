@@ -68,8 +68,8 @@ def _begin(
     lam, point = state.start.parameter, state.start.point
     problem = state.at(lam)
     if leaving is not None:  # It is located, and Newton's method is singular there.
-        cost, norms = problem.cost(point), (problem.gradient_norm(point),)
-        correction = Correction(point, cost, None, 0.0, point, cost, norms)
+        norms = (problem.gradient_norm(point),)
+        correction = Correction(point, problem.cost(point), norms)
         spectrum = state.spectrum(problem, point, None)
         event = Event("branch", lam, point, _tangent=leaving, _arclength=0.0)
         return state.curve_point(problem, correction, spectrum, leaving, 0.0).changed(
@@ -84,10 +84,11 @@ def _begin(
         rough = Corrector()(problem, point, tolerance)
     if rough.failure and not rough.converged:
         raise rough.failure
-    problem, correction = state.newton(lam, rough.point, None, ACCURATE, symmetric=True)
+    near = state.spectrum(problem, rough.point, None)
+    problem, correction = state.newton(lam, rough.point, None, ACCURATE, near.gap)
     point, correction = correction.point, rough.then(correction)
     before = Direction(state.geometry.zero_vector(point), state.direction)
-    spectrum = state.spectrum(problem, point, None)
+    spectrum = state.spectrum(problem, point, near)
     tangent = state.tangent(
         problem, point, spectrum, tangent_of(earlier[-1]) if earlier else before
     )
@@ -118,10 +119,7 @@ def _advance(
         except Rejected as rejected:
             size, growth, halt = size / MAX_FACTOR, 1, rejected.halt
         if size * state.span < max(shortest, rounding_slack(state.first, state.end)):
-            if halt.status is Status.CORRECTOR_FAILED:
-                detail = f"{halt.status.value}: {halt.detail}"
-                raise Halt(Status.STEP_TOO_SMALL, detail, halt.attempt)
-            raise halt
+            raise halt.after_shortening()
 
 
 def _attempt(
@@ -132,7 +130,7 @@ def _attempt(
     leaving = here.position == 0 and bool(start.events)
     lam = start.parameter + size * here.tangent.rate
     low, high = state.landings[[0, -1]]
-    beyond = not low <= lam <= high and start.parameter not in (low, high)
+    beyond = not low <= lam <= high and low < start.parameter < high
     if beyond:  # The cost may not be defined out there.
         edge = float(np.clip(lam, low, high))
         size, lam = size * (edge - start.parameter) / (lam - start.parameter), edge

@@ -162,8 +162,9 @@ def _null_vector(state: CurveState) -> Tangent:
     count = int(np.sum(sizes <= NULL * max(sizes.max(), size)))
     if count != 1:
         raise ValueError(
-            f"event is no simple branch point of this problem: the Hessian has {count} "
-            "zero eigenvalues there, not one, so they single out no branch. Pass the "
+            f"event is no simple branch point of this problem: the Hessian has "
+            f"{'at least 2' if count else 'no'} zero eigenvalues there, not one, so "
+            "no single branch crosses. Pass the "
             "problem that gave the event, and break the symmetry of its cost, or "
             "restrict it to the subspace of the branch that you want."
         )

@@ -1,9 +1,15 @@
 """Plain pymanopt problems of the kinds that users solve, each from a seed."""
 
+import warnings
+
 import autograd.numpy as anp
 import numpy as np
+import pymanopt
 from autograd.scipy.special import logsumexp
 from pymanopt import manifolds as m
+from pymanopt.optimizers import TrustRegions
+
+from pymanopt_continuation import ContinuationSolver, ParametricProblem
 
 
 def _hermitian(rng, n, complex_=False):
@@ -118,3 +124,45 @@ EXAMPLES = [
     gaussian_mixture,
 ]
 RUGGED = [spin_glass, cubic_form, crowded_packing]
+
+
+class Counting:
+    """A pymanopt problem that counts its Hessian products."""
+
+    def __init__(self, problem):
+        self.problem, self.products = problem, 0
+
+    def __getattr__(self, name):
+        return getattr(self.problem, name)
+
+    def riemannian_hessian(self, point, vector):
+        self.products += 1
+        return self.problem.riemannian_hessian(point, vector)
+
+
+def instance(kind, seed, scale=1.0):
+    manifold, cost = kind(np.random.default_rng(seed))
+    np.random.seed(seed)
+    scaled = pymanopt.function.autograd(manifold)(lambda *x: scale * cost(*x))
+    return pymanopt.Problem(manifold, scaled), manifold.random_point(), cost
+
+
+def direct(kind, seed):
+    """Return TrustRegions' result and its number of Hessian products."""
+    problem, start, cost = instance(kind, seed)
+    if isinstance(problem.manifold, pymanopt.manifolds.FixedRankEmbedded):
+        # pymanopt has no Hessian there, so TrustRegions borrows this package's.
+        problem = ParametricProblem(problem.manifold, lambda *a: cost(*a[:-1])).at(0)
+    return trust_regions(problem, start)
+
+
+def trust_regions(problem, start):
+    problem = Counting(problem)
+    with warnings.catch_warnings(action="ignore"):
+        result = TrustRegions(verbosity=0).run(problem, initial_point=start)
+    return result, problem.products
+
+
+def continued(kind, seed, scale=1.0, **options):
+    problem, start, _ = instance(kind, seed, scale)
+    return ContinuationSolver(verbosity=0, **options).run(problem, initial_point=start)
