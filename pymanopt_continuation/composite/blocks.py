@@ -146,7 +146,7 @@ class _Automatic(Block):
 def mapped(name: str, term: Term, function: Function, backend: str) -> Block:
     """Return the block for z = function(x)."""
     if term.jac is not None:
-        return _Written(name, term, function, term.jac)
+        return _Written(name, term, term.function or function, term.jac)
     if backend == "numpy":
         raise ValueError(f"{name}: backend 'numpy' cannot differentiate. Give a jac.")
     return _Automatic(name, term, function, backend)

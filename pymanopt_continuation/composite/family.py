@@ -45,21 +45,20 @@ LAST_GAP, LAST_PARAMETER, MAX_RETRIES = 1e-5, 1e-9, 2
 
 
 class Sharpening(Family):
-    """The smoothing λ falls from 1 to 0, where the method of multipliers corrects."""
+    """The smoothing λ falls from 1 to 0, where the method of multipliers corrects.
+
+    It is its own default controller.
+    """
 
     derivatives: Smoothed
+    _solution: Any  # The latest Solution, or None.
     corrector = SemismoothNewton()
 
     def __init__(self, smoothed: Smoothed, start: Point) -> None:
         super().__init__(smoothed, (1.0, 0.0), homotopy_steps=1)
-        self.controller, self._start, self._failure = (
-            self,
-            start,
-            Halt(Status.CONVERGED),
-        )
-        self._suggested = {
-            b: b.term._first_width(b.value(start)) for b in smoothed.blocks
-        }
+        self.controller, self._start, self._blocks = self, start, smoothed.blocks
+        self._suggested = {b: b.term._first_width(b.value(start)) for b in self._blocks}
+        self._outcome = Halt(Status.CONVERGED)
         self._restart(stiffening=1.0)
         self._critical = self.at(1).gradient_norm(start) <= LOOSEST * smoothed.force
 
@@ -70,8 +69,8 @@ class Sharpening(Family):
     def _restart(self, stiffening: float) -> None:
         measure_first(self.derivatives, self._start)
         self._length, self._least = self.derivatives.length, LEAST_WIDTH
-        self._stiffening, self._solution = stiffening, None  # type: float, Any
-        self._tune({b: 0 * b.value(self._start) for b in self._suggested})
+        self._stiffening, self._solution = stiffening, None
+        self._tune({b: 0 * b.value(self._start) for b in self._blocks})
 
     def _tune(self, estimates: dict) -> None:
         """Set every block's widths from the scales."""
@@ -112,7 +111,7 @@ class Sharpening(Family):
                 start = self._start
             elif solved or infeasible or self._least < NARROWEST:
                 break
-        self._failure = self._verdict(0.0 if solved else error, infeasible)
+        self._outcome = self._verdict(0.0 if solved else error, infeasible)
         return total
 
     def _round(self, lam: float, start: Point, correct: Function, limit: Any) -> Any:
@@ -122,9 +121,8 @@ class Sharpening(Family):
             curvature = smoothed.curvature
             measure(smoothed, last.point, last.multipliers, last.gap)
             # Narrowing may have made up for a curvature that was too low.
-            self._least = min(
-                self._least * max(smoothed.curvature / curvature, 1), LEAST_WIDTH
-            )
+            rise = max(smoothed.curvature / curvature, 1)
+            self._least = min(rise * self._least, LEAST_WIDTH)
             self._tune(last.multipliers)
             gap = last.gap * (lam / last.parameter if lam else RATIO**2)
             start = min(last.point, start, key=lambda x: smoothed.cost(x, lam))
@@ -138,9 +136,8 @@ class Sharpening(Family):
             now = self._solution = Solution(smoothed, correction.point, lam)
             if last and now.gap > max(SLOW * last.gap, 2 * gap, floor):
                 worst = max(now.gaps, key=lambda block: now.gaps[block])
-                self._least /= (
-                    NARROWING if np.any(lam * worst.unit < worst.least) else 1
-                )
+                if np.any(lam * worst.unit < worst.least):
+                    self._least /= NARROWING
         return correction
 
     def _breaks_out(self, correction: Correction, lam: float) -> bool:
@@ -155,7 +152,7 @@ class Sharpening(Family):
     def _retreats(self) -> bool:
         """Go back to the start with a stiffer penalty, if that violates less."""
         start, end = (
-            sum(np.sum((b.violation(x) / b.slopes) ** 2) for b in self._suggested)
+            sum(np.sum((b.violation(x) / b.slopes) ** 2) for b in self._blocks)
             for x in (self._start, self._solution.point)
         )
         if retreats := start < end / 2 and self._stiffening < MAX_STIFFENING:
@@ -180,8 +177,8 @@ class Sharpening(Family):
 
     def check(self, lam: float) -> None:
         """Halt if the last step is no solution."""
-        if not lam and self._failure.remedy:
-            raise self._failure
+        if not lam and self._outcome.remedy:
+            raise self._outcome
 
     def propose(self, state: PathState) -> float:
         """Return the length of the next step."""
@@ -201,12 +198,12 @@ class Sharpening(Family):
 
     def shown(self, lam: float, point: Point) -> Point:
         """Make zeros and active bounds exact at a solution."""
-        solved = not lam and self._solution and not self._failure.remedy
+        solved = not lam and self._solution and not self._outcome.remedy
         return self._solution.exact_point() if solved else point
 
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""
-        terms = sum(block.term._value(block.value(point)) for block in self._suggested)
+        terms = sum(block.term._value(block.value(point)) for block in self._blocks)
         norm = known[1] if known else self.at(lam).gradient_norm(point)
         return self.derivatives.inner.cost(point, 0.0) + terms, norm
 

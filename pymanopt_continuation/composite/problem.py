@@ -1,5 +1,6 @@
 """A smooth cost with nonsmooth terms and constraints."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -61,6 +62,11 @@ class CompositeProblem:
         backend: str = "autograd",
         **derivatives: Function | None,
     ) -> None:
+        for name in derivatives:
+            if not re.fullmatch("(euclidean|riemannian)_(gradient|hessian)", name):
+                raise TypeError(
+                    f"{name} is no keyword here. See help(CompositeProblem)."
+                )
         self.manifold, self.initial_point = manifold, initial_point
         given = {"cost": cost, **derivatives}
         self._given = {name: f for name, f in given.items() if f is not None}
