@@ -10,9 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._status import Halt, Status
 from ..geometry import Geometry
-from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
+from ..geometry.arrays import EPS, Point, Tangent, copied, flatten, is_finite
 from ..geometry.differences import nearby
 from ..problem.diagnosis import Noise, measure_noise
 from ..problem.frozen import FrozenProblem
@@ -195,8 +197,9 @@ class Watched(FrozenProblem):
             if self.start_cost - value > ENDLESS_FALL * (abs(self.start_cost) + slope):
                 raise Halt(Status.UNBOUNDED)
         here = self.latest.point
-        self._stalled += bool(step := self.geometry.chord_length(here, point))
+        self._stalled += not np.array_equal(flatten(here), flatten(point))
         if self._stalled > 1 and not self.converged:
+            step = self.geometry.chord_length(here, point)
             if self.noise is None and step <= SHORT_STEP * self.length_scale(here):
                 self.noise = measure_noise(self.problem, here)
                 self.on_change()
