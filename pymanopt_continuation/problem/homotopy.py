@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.arrays import Operator, Point, Tangent, copied
+from ..geometry.arrays import Operator, Point, Tangent, copied, leaves, rebuild
 from ..geometry.cache import cached_property
 from ..geometry.differences import covariant_difference, nearby
 from .derivatives import Derivatives, Wrapper
@@ -124,8 +124,16 @@ class Blend(Wrapper):
         return 2 * lam * (gradient - self._stiffness * self._pull(point))
 
     def euclidean_gradient(self, point: Point, lam: float) -> Any:
-        """Return the Euclidean gradient, which only the last problem has."""
-        return self.inner.euclidean_gradient(point, self._at_end(lam))
+        """Return a Euclidean gradient; the spring has one in the ambient metric."""
+        geometry = self.geometry
+        if lam == 1 or not (geometry.has_flat_metric and geometry.converts_hessians):
+            return self.inner.euclidean_gradient(point, self._at_end(lam))
+        target = self.inner.euclidean_gradient(point, self._parameter)
+        pull = (1 - lam**2) * self._stiffness * self._pull(point)
+        pairs = zip(
+            leaves(target), leaves(geometry.embedding(point, pull)), strict=True
+        )
+        return rebuild(target, (lam**2 * a + b for a, b in pairs))
 
     def euclidean_hessian(self, point: Point, lam: float) -> Operator:
         """Return the Euclidean Hessian, which only the last problem has."""

@@ -155,3 +155,18 @@ def test_the_log_and_the_printout_show_the_users_cost(capsys):
     costs = [TRACE.cost(point) for point in result.path.points]
     assert result.log["iterations"]["cost"] == pytest.approx(costs)
     assert f"{costs[0]:+.10e}" in capsys.readouterr().out
+
+
+def test_a_corrector_gets_euclidean_gradients_all_along():
+    class Checking(TrustRegions):
+        def run(self, problem, *, initial_point=None):
+            x, convert = (
+                initial_point,
+                problem.manifold.euclidean_to_riemannian_gradient,
+            )
+            gradient = convert(x, problem.euclidean_gradient(x))
+            assert gradient == pytest.approx(problem.riemannian_gradient(x))
+            return super().run(problem, initial_point=x, mininner=0)
+
+    result = solver(corrector=Checking(), steps=3).run(TRACE, initial_point=START)
+    assert result.cost == pytest.approx(3)
