@@ -144,32 +144,35 @@ def report(title, runs):
     table(title, header, (row(name, values) for name, values in runs.items()))
 
 
-def fixed(seeds=range(10)):
+def direct(seeds=range(10)):
     runs = {}
-    for seed in seeds:
-        case = Instance(seed)
+    for case in map(Instance, seeds):
         methods = {
-            "direct TrustRegions": (case.trust_regions,),
-            "direct LRGeomCG": (case.conjugate_gradient,),
-            "direct LMaFit": (case.lmafit,),
-            **{
-                name: (case.continuation, *CONTINUATION[name])
-                for name in list(CONTINUATION)[:3]
-            },
+            "direct TrustRegions": case.trust_regions,
+            "direct LRGeomCG": case.conjugate_gradient,
+            "direct LMaFit": case.lmafit,
         }
-        for name, call in methods.items():
-            runs.setdefault(name, []).append(case.measured(*call))
-    report("Direct solvers and fixed steps, medians", runs)
+        for name, method in methods.items():
+            runs.setdefault(name, []).append(case.measured(method))
+    report("Direct solvers, medians", runs)
 
 
-def adaptive(seeds=range(3)):
+def continued(title, names, seeds):
     cases = [Instance(seed) for seed in seeds]
     runs = {
         name: [case.measured(case.continuation, *CONTINUATION[name]) for case in cases]
-        for name in list(CONTINUATION)[3:]
+        for name in names
     }
-    report("Adaptive steps, medians", runs)
+    report(title, runs)
+
+
+def fixed(seeds=range(10)):
+    continued("Fixed and default steps, medians", list(CONTINUATION)[:3], seeds)
+
+
+def adaptive(seeds=range(3)):
+    continued("Adaptive steps, medians", list(CONTINUATION)[3:], seeds)
 
 
 if __name__ == "__main__":
-    main(__doc__, {"fixed": fixed, "adaptive": adaptive})
+    main(__doc__, {"direct": direct, "fixed": fixed, "adaptive": adaptive})
