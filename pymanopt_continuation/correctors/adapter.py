@@ -160,7 +160,8 @@ def _failure(watched: Watched, status: Status | None, iterations: int) -> Halt:
         _check_gradient(problem, point)
     if status is not Status.CORRECTOR_FAILED:
         return Halt(status, where, point)
-    best, watched.noise = watched.best, measure_noise(problem, watched.best.point)
+    best = watched.best
+    watched.noise = measure_noise(problem, best.point, watched.length)
     if best.gradient_norm <= watched.noise.gradient:
         return Halt(Status.ROUNDING_LEVEL, where, point)
     if has_kink(problem, point):

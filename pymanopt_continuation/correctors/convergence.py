@@ -10,11 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from .._status import Halt, Status
 from ..geometry import Geometry
-from ..geometry.arrays import EPS, Point, Tangent, copied, flatten, is_finite
+from ..geometry.arrays import EPS, Point, Tangent, copied, is_finite
 from ..geometry.differences import nearby
 from ..problem.diagnosis import Noise, measure_noise
 from ..problem.frozen import FrozenProblem
@@ -115,7 +113,8 @@ class Watched(FrozenProblem):
         # how many evaluations of the cost may bring no progress.
         self.on_change: Callable[[], None] = lambda: None
         self.patience, self._reach, self._floor = math.inf, reach, 0.0
-        self._stalled, self._fell, self._to_beat = 0, False, self.start.gradient_norm
+        # An optimizer first asks for the cost at its start, which is no stall.
+        self._stalled, self._fell, self._to_beat = -1, False, self.start.gradient_norm
         self._aim()
 
     @property
@@ -197,11 +196,12 @@ class Watched(FrozenProblem):
             if self.start_cost - value > ENDLESS_FALL * (abs(self.start_cost) + slope):
                 raise Halt(Status.UNBOUNDED)
         here = self.latest.point
-        self._stalled += not np.array_equal(flatten(here), flatten(point))
+        self._stalled += 1
         if self._stalled > 1 and not self.converged:
             step = self.geometry.chord_length(here, point)
-            if self.noise is None and step <= SHORT_STEP * self.length_scale(here):
-                self.noise = measure_noise(self.problem, here)
+            size = max(self.length_scale(here), self.length)
+            if self.noise is None and step <= SHORT_STEP * size:
+                self.noise = measure_noise(self.problem, here, self.length)
                 self.on_change()
             if self.noise and self.best.gradient_norm <= self.noise.gradient:
                 raise Halt(Status.ROUNDING_LEVEL)

@@ -31,12 +31,15 @@ class Noise(NamedTuple):
     cost: float
 
 
-def measure_noise(problem: FrozenProblem, point: Point) -> Noise:
-    """Take third differences along short lines near a point (Moré and Wild, 2011)."""
+def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> Noise:
+    """Take third differences along short lines near a point (Moré and Wild, 2011).
+
+    `least` is a length for a point so near the origin that its own is lost in rounding.
+    """
     if piece := problem.derivatives.smooth_piece(point, problem.parameter):
         problem = FrozenProblem(piece, problem.parameter)
     geometry, rng = problem.geometry, np.random.default_rng(0)
-    length, found = problem.length_scale(point), []
+    length, found = max(problem.length_scale(point), least), []
     for _ in range(2):
         offset = ASIDE * length * geometry.seeded_tangent(point, rng)
         base = geometry.retraction(point, offset)
