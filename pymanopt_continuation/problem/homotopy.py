@@ -72,7 +72,8 @@ class Blend(Wrapper):
         offset = step * geometry.seeded_tangent(point, np.random.default_rng(0))
         change = nearby(geometry, gradient, point, offset) - gradient(point)
         slope = target.gradient_norm(point) / target.length_scale(point)
-        return float(np.fmax(slope, geometry.norm(point, change) / step)) or 1.0
+        curvature = geometry.norm(point, change) / step
+        return float(max(slope, curvature if curvature < math.inf else 0.0)) or 1.0
 
     def _pull(self, point: Point) -> Tangent:
         return -self.geometry.chord_pull(point, self._anchor)

@@ -479,3 +479,14 @@ def test_max_iterations_reaches_the_corrector_of_a_plain_problem():
         ROSENBROCK, initial_point=np.zeros(30)
     )
     assert result.success and result.cost < 1e-12
+
+
+def test_variables_of_very_different_sizes_end_no_higher_either():
+    u = np.array([1e-4, 1e4])
+    problem = plain_by_hand(
+        m.Euclidean(2),
+        lambda x: np.cosh(x / u - 1).sum(),
+        lambda x: np.sinh(x / u - 1) / u,
+        lambda x, v: np.cosh(x / u - 1) * v / u**2,
+    )
+    assert solver().run(problem, initial_point=2 * u).point == pytest.approx(u)
