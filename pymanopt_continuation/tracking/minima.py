@@ -3,8 +3,13 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from .._status import Halt, Status
+from ..correctors.adapter import LONG
 from ..correctors.newton import RiemannianNewton
+from ..geometry.arrays import flatten
+from ..geometry.krylov import is_small
 from .state import DESCENT, NEWTON, PathState
 from .trial import Trial, corrected
 
@@ -16,6 +21,9 @@ POLISH, SOFT_RESIDUAL = 1e-5, 1e-2
 # The start, and the zeros of event functions, are corrected this much further than
 # other points: what accuracy will be asked of them is not known.
 EXTRA_ACCURACY = 1e-3
+# Entries this far apart in size may be in different units. Eigenvalues go with the
+# square, so from here on they approach the noise.
+DISPARITY = 1e-5
 # The rounds of correcting and examining, or of descending from saddle to saddle.
 MAX_ROUNDS = 50
 
@@ -31,6 +39,8 @@ def examine(trial: Trial) -> bool:
             moved |= _polish(trial)
         if trial.correction.failure or trial.escape is not None:
             break
+        if state.family.homotopy_steps and _mixes_units(trial):
+            return _exhaust(trial) or moved
         tolerance, curvature = state.tolerance_for(trial.curvature), _softest(trial)
         if curvature == math.inf or not trial.extend(
             trial.corrector(trial.problem, trial.point, tolerance, curvature)
@@ -38,6 +48,29 @@ def examine(trial: Trial) -> bool:
             break
         moved = True
     return moved
+
+
+def _mixes_units(trial: Trial) -> bool:
+    """Tell whether null directions may be variables far larger than the others.
+
+    Their eigenvalues are then lost in the rounding of the small ones'.
+    """
+    state, sizes = trial.state, np.abs(flatten(trial.point))
+    return (
+        trial.curvature.is_singular
+        and state.tolerance.gradient_norm is None
+        and state.geometry.is_cone
+        and is_small(state.geometry)
+        and sizes.min() < DISPARITY * sizes.max()
+    )
+
+
+def _exhaust(trial: Trial) -> bool:
+    """Correct until nothing improves, which is then no failure."""
+    tolerance = replace(trial.state.tolerance, floor=0.0, max_distance=0.0)
+    more = trial.corrector(trial.problem, trial.point, tolerance)
+    stalled = more.iterations < LONG
+    return trial.extend(replace(more, failure=None) if stalled else more)
 
 
 def _polish(trial: Trial) -> bool:
