@@ -1,7 +1,7 @@
 """Matrix-free solves with a self-adjoint operator on a tangent space."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -92,6 +92,21 @@ class LinearSystem:
     def tangent(self, vector: Tangent) -> Tangent:
         """Remove the drift out of the tangent space, where `apply` means nothing."""
         return self.geometry.to_tangent_space(self.point, vector)
+
+    def without(self, null: Sequence[Tangent]) -> "LinearSystem":
+        """Restrict the system to the complement of some orthonormal vectors."""
+
+        def deflated(vector: Tangent) -> Tangent:
+            for unit in null:
+                vector = vector - self.inner(unit, vector) * unit
+            return vector
+
+        return LinearSystem(
+            self.geometry,
+            self.point,
+            lambda vector: deflated(self.apply(vector)),
+            lambda vector: deflated(self.precondition(deflated(vector))),
+        )
 
     def weighted_norm(self, vector: Tangent, image: Tangent) -> float:
         """Return the root of ⟨vector, image⟩, given the preconditioned image."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -36,9 +37,14 @@ class Spectrum(NamedTuple):
         return int(np.sum(self.values < -self.zero))
 
     @property
+    def null(self) -> list[Tangent]:
+        """The eigenvectors of the zero eigenvalues."""
+        return list(compress(self.vectors, np.abs(self.values) <= self.zero))
+
+    @property
     def nullity(self) -> int:
         """The number of zero eigenvalues."""
-        return int(np.sum(np.abs(self.values) <= self.zero))
+        return len(self.null)
 
     @property
     def gap(self) -> float:

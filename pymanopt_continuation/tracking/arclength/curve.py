@@ -220,7 +220,9 @@ class CurveState(State):
         """Return the unit tangent that points the way of `before`."""
         system, rate = problem.hessian_system(point), problem.gradient_derivative(point)
         rtol = ORBIT**2 * ACCURATE if spectrum.nullity else TANGENT_RESIDUAL
-        tangent = Direction(system.solve(-rate, rtol, spectrum.gap), 1.0)
+        # Beside a branch point, no gap tells a symmetry's eigenvalues from the others.
+        regular = system.without(spectrum.null)
+        tangent = Direction(regular.solve(-rate, rtol, spectrum.gap), 1.0)
         if not (is_finite(rate) and is_finite(tangent)):
             raise Rejected(
                 Halt(Status.NOT_FINITE, f"at λ = {problem.parameter:.10g}", point)

@@ -8,7 +8,6 @@ closes in from both sides, and the last gap is interpolated.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -135,13 +134,8 @@ def other_branch(state: CurveState, fork: Event) -> Direction:
     """
     problem, point = state.at(fork.parameter), state.start.point
     system, null = problem.hessian_system(point), _null_vector(state)
-
-    def deflated(vector: Tangent) -> Tangent:
-        return vector - system.inner(null, vector) * null
-
-    regular = replace(system, apply=lambda v: deflated(system.apply(deflated(v))))
-    rate = deflated(problem.gradient_derivative(point))
-    drift = deflated(regular.solve(-rate, TANGENT_RESIDUAL))
+    rate = problem.gradient_derivative(point)
+    drift = system.without([null]).solve(-rate, TANGENT_RESIDUAL)
     plane = Direction(null, 0.0), Direction(drift, 1.0).scaled(state.direction)
     first, second = (d.scaled(1 / state.norm(point, d)) for d in plane)
     assert fork._tangent is not None
