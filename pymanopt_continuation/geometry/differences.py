@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,35 @@ def cost_slope(
     return (ahead - behind) / (2 * step)
 
 
+def _slopes(
+    geometry: Geometry, field: Field, point: Point, unit: Tangent
+) -> Iterator[tuple[float, float, Tangent, float]]:
+    """Yield pairs of growing lengths, the slope over the second, and its change."""
+    size, here = geometry.length_scale(point), field(point)
+    first = size / REACH or REACH**-2
+    last = REACH * max(size, 1) if geometry.is_cone else size
+    lengths = (first * RUNG ** np.arange(1.0, math.log(last / first, RUNG))).tolist()
+    slopes = (
+        (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
+    )
+    for (near, a), (far, b) in itertools.pairwise(slopes):
+        change = geometry.norm(point, b - a) / (geometry.norm(point, a) or math.nan)
+        yield near, far, b, change
+
+
+def first_slope(
+    geometry: Geometry, field: Field, point: Point, unit: Tangent
+) -> tuple[float, Tangent]:
+    """Return the shortest move that rounding lets a field follow, and the slope.
+
+    The move is 0 if the field follows the shortest that is tried, or none.
+    """
+    for k, (near, _, slope, change) in enumerate(_slopes(geometry, field, point, unit)):
+        if change <= LINEAR:
+            return near if k else 0.0, slope
+    return 0.0, 0.0 * unit
+
+
 def linear_range(geometry: Geometry, field: Field, point: Point) -> LinearRange:
     """Walk away from a point until a field bends, which gives its own unit of length.
 
@@ -71,23 +100,16 @@ def linear_range(geometry: Geometry, field: Field, point: Point) -> LinearRange:
     c at best, the field's noise is about c², and its cube root suits a central
     difference.
     """
-    size, here = geometry.length_scale(point), field(point)
+    size, pull = geometry.length_scale(point), geometry.norm(point, field(point))
     unit = geometry.seeded_tangent(point, np.random.default_rng(0))
-    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
-    count = math.log((REACH * max(size, 1) if geometry.is_cone else last) / first, RUNG)
-    lengths = (first * RUNG ** np.arange(1.0, count)).tolist()
-    slopes = (
-        (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
-    )
-    before, least, length, pull = math.inf, LINEAR, None, geometry.norm(point, here)
-    for (near, a), (far, b) in itertools.pairwise(slopes):
-        change = geometry.norm(point, b - a) / (geometry.norm(point, a) or math.nan)
+    before, least, length = math.inf, LINEAR, None
+    for near, far, slope, change in _slopes(geometry, field, point, unit):
         if not change <= LINEAR and EXACT < before <= LINEAR:
             length = max(near, far / change)
             break
         before, least = change, min(least, change if change else least)
         # At the origin, the distance to the field's zero will do until it bends.
-        if not (size or length) and 0 < pull <= far * geometry.norm(point, b):
-            length = max(near, pull / geometry.norm(point, b))
+        if not (size or length) and 0 < pull <= far * geometry.norm(point, slope):
+            length = max(near, pull / geometry.norm(point, slope))
     share = max(DIFFERENCE_STEP, least ** (2 / 3) if least < LINEAR else 0)
-    return LinearRange(length, share * (length or last))
+    return LinearRange(length, share * (length or size or 1.0))

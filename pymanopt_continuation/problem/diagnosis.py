@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
-from ..geometry.differences import COARSE, cost_slope, nearby
+from ..geometry.differences import COARSE, cost_slope, first_slope, nearby
 from .frozen import FrozenProblem
 
 # Noise is everywhere and a kink is not, so noise is measured this share of the
@@ -22,6 +22,9 @@ GRADIENT_MARGIN, COST_MARGIN = 2, 10
 ROUGH = 0.2
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
+# A point's size is rounding error if its gradient misses moves of this share of it.
+# The tightest default tolerance is the second share of a length.
+UNRESOLVED, TIGHTEST = 1e-3, 2e-12
 
 
 class Noise(NamedTuple):
@@ -80,6 +83,29 @@ def _mismatch(problem: FrozenProblem, base: Point, step: Tangent) -> float:
     geometry, field = problem.geometry, problem.riemannian_gradient
     change = nearby(geometry, field, base, step) - field(base)
     return geometry.norm(base, change - problem.riemannian_hessian(base, step))
+
+
+def hidden_length(problem: FrozenProblem, point: Point) -> float:
+    """Return a length for a critical point that is the origin but for rounding, or 0.
+
+    Centred data give such points. The length makes the tolerance the shortest move
+    that the gradient follows, unless the cost bends before.
+    """
+    geometry, norm = problem.geometry, problem.gradient_norm(point)
+    if not (geometry.is_cone and math.isfinite(norm)):
+        return 0.0
+    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    move, slope = first_slope(geometry, problem.riemannian_gradient, point, unit)
+    size, steepness = geometry.length_scale(point), geometry.norm(point, slope)
+    if not move or move <= UNRESOLVED * max(size, norm / steepness):
+        return 0.0
+    # Where the cost is really flat, the Hessian does not know of the slope beyond.
+    error = geometry.norm(point, slope - problem.riemannian_hessian(point, unit))
+    if not error <= ROUGH * steepness:
+        return 0.0
+    aside = geometry.retraction(point, move * unit)
+    bends = problem.derivatives.linear_range(aside, problem.parameter).length
+    return min(move / TIGHTEST, bends or math.inf)
 
 
 def has_kink(problem: FrozenProblem, point: Point) -> bool:

@@ -29,6 +29,8 @@ class FrozenProblem(pymanopt.Problem):
 
     # The problem whose ``at`` made this one. It pickles better than derivatives do.
     source: Any = None
+    # Stands in for the size of a point that is the origin but for rounding.
+    least_length = 0.0
 
     def __init__(
         self, derivatives: Derivatives, parameter: float, remembers: bool = True
@@ -121,7 +123,7 @@ class FrozenProblem(pymanopt.Problem):
     def length_scale(self, point: Point) -> float:
         """Return the point's size, or at the origin a length that the cost sets."""
         return (
-            self.geometry.length_scale(point)
+            max(self.geometry.length_scale(point), self.least_length)
             or self._value("range", point, self.derivatives.linear_range).length
             or 1.0
         )

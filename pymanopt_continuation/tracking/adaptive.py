@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 from .._checks import positive
 from .._status import Status
-from ..correctors.convergence import LEAST_LENGTH
+from ..correctors.convergence import LEAST_LENGTH, SHORT_STEP
 from ..geometry.arrays import Point, Tangent
 from ..geometry.differences import nearby
+from ..problem.diagnosis import measure_noise
 from .dense import between
 from .records import Step
 from .stability import SPARSEST, distance_to_zero, horizon, lowest_eigenvalues
@@ -270,6 +271,10 @@ def _defect(trial: Trial, lam: float, point: Point, allowed: float) -> float:
         geometry, problem.riemannian_gradient, point, allowed / length * along
     )
     caused = geometry.norm(point, problem.preconditioner(point, change - gradient))
+    if residual > caused and trial.chord <= SHORT_STEP * problem.length_scale(point):
+        # A path at rest allows so little that the gradient may be noise.
+        if problem.gradient_norm(point) <= measure_noise(problem, point).gradient:
+            return 0.0
     return residual / caused if caused > 0 else math.inf
 
 

@@ -91,8 +91,11 @@ def before_saddle(saddle: Trial) -> tuple[Trial | None, Trial]:
     return stable, beyond
 
 
-def clear_of(saddle: Trial) -> Trial:
-    """Follow a branch that has just lost stability, until that is plain to see."""
+def clear_of(saddle: Trial, found: Trial) -> Trial:
+    """Follow a branch that has just lost stability, until that is plain to see.
+
+    If it is not soon, return the saddle further on by which the loss was `found`.
+    """
     state, trial, gap = saddle.state, saddle, RUNG * saddle.state.resolution
     while gap <= WIDEST_GAP * state.scale and trial.parameter != state.next_landing:
         lam = saddle.parameter + state.direction * gap
@@ -105,7 +108,7 @@ def clear_of(saddle: Trial) -> Trial:
             fall = trial.correction.cost - trial.problem.cost(trial.escape)
             if fall > DEPTH * trial.correction.noise:
                 break
-    return saddle if trial.escape is None else trial
+    return next((t for t in (trial, found) if t.escape is not None), saddle)
 
 
 def end_of_branch(state: PathState, failure: Halt, kind: str) -> Iterator[Step]:

@@ -160,7 +160,7 @@ def reject(trial: Trial, may_retry: bool) -> Iterator[Step]:
 
 def leave_saddle(trial: Trial) -> Iterator[Step]:
     """Go up to where the path lost its stability, and descend just beyond."""
-    state, lost_at = trial.state, None
+    state, found, lost_at = trial.state, trial, None
     if state.family.homotopy_steps is None:
         if trial.step_size > state.resolution:
             stable, trial = before_saddle(trial)
@@ -169,7 +169,7 @@ def leave_saddle(trial: Trial) -> Iterator[Step]:
                 yield from accept(stable)
         lost_at = trial.parameter
         if trial.converged and not trial.jumped:
-            trial = clear_of(trial)
+            trial = clear_of(trial, found)
     jumped = trial.converged and (trial.escape is not None or trial.jumped)
     descend(trial)
     if not trial.converged:

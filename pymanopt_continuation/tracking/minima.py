@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._status import Halt, Status
-from ..correctors.adapter import LONG
+from ..correctors.adapter import LONG, Correction
+from ..correctors.convergence import SHORT_STEP
 from ..correctors.newton import RiemannianNewton
 from ..geometry.arrays import flatten
+from ..geometry.curvature import Curvature
 from ..geometry.krylov import is_small
 from .state import DESCENT, NEWTON, PathState
 from .trial import Trial, corrected
@@ -76,14 +78,21 @@ def _exhaust(trial: Trial) -> bool:
 def _polish(trial: Trial) -> bool:
     """Shrink the gradient if there are null directions, here or at the last sample."""
     state = trial.state
-    known = state.samples[-1].curvature if state.samples else None
-    if not (known and known.gap):
-        known = trial.curvature
-        if not known.gap or trial.escape is not None:
+
+    def polished(known: Curvature, reach: float) -> Correction:
+        tolerance = replace(state.tolerance_for(known), gradient_norm=None)
+        corrector = NEWTON if trial.corrector is NEWTON else DESCENT
+        softest = POLISH * known.positive
+        return corrector(trial.problem, trial.point, tolerance, softest, reach=reach)
+
+    # This spares an examination, unless the point slides off what may be a saddle.
+    more = None
+    if state.samples and (last := state.samples[-1].curvature).gap:
+        more = polished(last, SHORT_STEP * trial.problem.length_scale(trial.point))
+    if not (more and more.converged):
+        if not trial.curvature.gap or trial.escape is not None:
             return False
-    tolerance = replace(state.tolerance_for(known), gradient_norm=None)
-    corrector = NEWTON if trial.corrector is NEWTON else DESCENT
-    more = corrector(trial.problem, trial.point, tolerance, POLISH * known.positive)
+        more = polished(trial.curvature, math.inf)
     if not (more.converged and more.iterations):
         return False
     trial.forget("curvature", "escape")
@@ -121,9 +130,12 @@ def first_point(state: PathState) -> Trial:
     """Correct the start to a minimum; Newton's method stays on a saddle instead."""
     lam, point, usual = state.start.parameter, state.start.point, state.tolerance
     # Its travel is still to come.
-    state.tolerance = replace(usual, travel=state.geometry.length_scale(point))
+    size = max(state.geometry.length_scale(point), state.find_length(lam, point))
+    state.tolerance = replace(usual, travel=size)
     trial = corrected(state, lam, point)
-    state.tolerance = replace(state.tolerance, travel=0.0)
+    if trial.corrector_iterations:
+        trial.problem.least_length = state.find_length(lam, trial.point)
+    state.tolerance = replace(state.tolerance, travel=state.least_length)
     if not (trial.converged and state.examines_at(lam)):
         return trial
     by_newton = isinstance(state.corrector.optimizer, RiemannianNewton)

@@ -34,7 +34,7 @@ def lowest_eigenvalues(state: State, problem: FrozenProblem, point: Point) -> Cu
     """Examine the Hessian at a point that is all but critical."""
     zero = problem.residual(point)
     if zero:
-        zero *= ORBIT / max(problem.length_scale(point), state.tolerance.travel)
+        zero *= ORBIT / state.size(problem, point)
     # The same λ gives the same answer, and a miss does not repeat at the next one.
     rng = np.random.default_rng(abs(hash(problem.parameter)))
     risk = RISK if state.family.homotopy_steps is None else HOMOTOPY_RISK
@@ -60,7 +60,7 @@ def escape(
     if not bend < 0:
         return None
     allowed = max(problem.gradient_norm(point), state.tolerance.gradient_norm or 0.0)
-    size = max(problem.length_scale(point), state.tolerance.travel)
+    size = state.size(problem, point)
     if geometry.inner_product(point, gradient, direction) > 0:
         direction = -direction
     for unit in (direction, -direction):

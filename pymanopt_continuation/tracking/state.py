@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymanopt.optimizers import TrustRegions
 
 from .._status import Halt, Status
 from ..correctors.adapter import Correction, Corrector
@@ -17,6 +18,7 @@ from ..geometry import Geometry
 from ..geometry.arrays import EPS, Point, Tangent, is_finite
 from ..geometry.curvature import NOISE_MARGIN, Curvature
 from ..problem.derivatives import parameter_scale
+from ..problem.diagnosis import hidden_length
 from ..problem.factored import Factored
 from ..problem.family import Family
 from ..problem.frozen import FrozenProblem
@@ -41,7 +43,8 @@ LINEAR_TOLERANCE, CUBIC_TOLERANCE, TIGHTEST = 1e-3, 1e-2, 1e-10
 POINT_ERROR = 10
 
 # For the library's own corrections: to the nearest minimum, and to stay on a branch.
-DESCENT = Corrector(cautious=True)
+# The first takes thousands of iterations along a curved valley that has just tilted.
+DESCENT = Corrector(TrustRegions(max_iterations=20_000), cautious=True)
 NEWTON = Corrector(RiemannianNewton(linear_tolerance=1e-2, max_iterations=20))
 
 
@@ -73,7 +76,7 @@ class State:
         self.direction = math.copysign(1, self.end - self.first)
         self.tolerance = Tolerance(start.min_gradient_norm, start.point)
         self.derivatives = Factored(Counted(start.family.derivatives, start.work))
-        self._charged = (0, 0)
+        self.least_length, self._charged = 0.0, (0, 0)
         # The stored steps, the number taken, and the zeros of each event function.
         self.path: list[Step] = []
         self.taken = -1
@@ -82,7 +85,22 @@ class State:
 
     def at(self, lam: float) -> FrozenProblem:
         """Return the problem at λ, with its work counted towards the run."""
-        return FrozenProblem(self.derivatives, lam)
+        problem = FrozenProblem(self.derivatives, lam)
+        problem.least_length = self.least_length
+        return problem
+
+    def find_length(self, lam: float, point: Point) -> float:
+        """Set and return the length for a start whose own size is rounding error."""
+        # The noise may not show at first, and a homotopy starts on another cost.
+        middle = (self.first + self.end) / 2
+        places = [self.end] if self.family.homotopy_steps else [lam, middle]
+        self.least_length = max(hidden_length(self.at(at), point) for at in places)
+        return self.least_length
+
+    def size(self, problem: FrozenProblem, point: Point) -> float:
+        """Return the length over which the cost is probed around a point."""
+        length = self.tolerance.length(self.geometry, point)
+        return max(problem.length_scale(point), self.tolerance.travel, length)
 
     def is_last(self, step: Step) -> bool:
         """Tell whether the path ends at a step that was just handed out."""

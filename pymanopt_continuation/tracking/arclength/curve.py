@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._status import Halt, Status
 from ...correctors.adapter import Correction
-from ...geometry.arrays import Point, Tangent, is_finite
+from ...geometry.arrays import EPS, Point, Tangent, is_finite
+from ...geometry.curvature import NOISE_MARGIN
 from ...geometry.spectrum import Spectrum, lowest_eigenpairs
 from ...problem.diagnosis import measure_noise
 from ...problem.frozen import FrozenProblem
@@ -104,7 +105,7 @@ class CurveState(State):
             bends = self.family.derivatives.linear_range(point, self.inward(lam)).length
             if bends and not SUITABLE[0] * self.unit < bends < SUITABLE[1] * self.unit:
                 self.unit = bends
-        self.unit = self.unit or 1.0
+        self.unit = max(self.unit, self.find_length(lam, point)) or 1.0
         self.landings = np.array(sorted({*start.stops, self.first, self.end}))
         self.ending: Status | None = None
         # The first step of the whole path, and where the latest step set out from.
@@ -156,8 +157,8 @@ class CurveState(State):
         aim: float = ACCURATE,
     ) -> CurvePoint:
         """Correct a guess: across the tangent at `near`, or at `fixed` λ."""
-        across, null = None if fixed else near, near.spectrum.gap
-        problem, correction = self.newton(*guess, across, aim, null)
+        across = None if fixed else near
+        problem, correction = self.newton(*guess, across, aim, near.spectrum)
         point = correction.point
         spectrum = self.spectrum(problem, point, near.spectrum)
         tangent = self.tangent(problem, point, spectrum, self.carried(near, point))
@@ -245,10 +246,12 @@ class CurveState(State):
         start: Point,
         across: CurvePoint | None,
         aim: float,
-        null: float,
+        near: Spectrum,
     ) -> tuple[FrozenProblem, Correction]:
-        """Apply Newton's method while it contracts; `null` is as for a solve."""
-        limit = self.tolerance.gradient_norm
+        """Apply Newton's method while it contracts, given the spectrum nearby."""
+        limit, null = self.tolerance.gradient_norm, near.gap
+        # Correcting rounding error would only move the point along a symmetry's orbit.
+        floor = NOISE_MARGIN * EPS * near.largest if near.nullity else 0.0
         point, norms, iterates, length, left = start, [], [], math.inf, math.inf
         for _ in range(MAX_UPDATES):
             problem = self.at(lam)
@@ -256,7 +259,8 @@ class CurveState(State):
                 raise Rejected(Halt(Status.NOT_FINITE, f"at λ = {lam:.10g}", point))
             norms.append(norm := problem.gradient_norm(point))
             iterates.append((problem, point))
-            left = 0.0 if not norm else length * norm / norms[max(len(norms) - 2, 0)]
+            exact = norm <= floor * self.geometry.length_scale(point)
+            left = 0.0 if exact else length * norm / norms[max(len(norms) - 2, 0)]
             if left <= aim and (limit is None or norm <= limit):
                 break
             rtol = max(min(ORBIT * left, LOOSEST) if null else 0.0, UPDATE_RESIDUAL)

@@ -85,7 +85,7 @@ def _begin(
     if rough.failure and not rough.converged:
         raise rough.failure
     near = state.spectrum(problem, rough.point, None)
-    problem, correction = state.newton(lam, rough.point, None, ACCURATE, near.gap)
+    problem, correction = state.newton(lam, rough.point, None, ACCURATE, near)
     point, correction = correction.point, rough.then(correction)
     before = Direction(state.geometry.zero_vector(point), state.direction)
     spectrum = state.spectrum(problem, point, near)
