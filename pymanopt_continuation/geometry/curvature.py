@@ -66,7 +66,11 @@ class Curvature(NamedTuple):
 
 
 def lowest_curvature(
-    system: LinearSystem, rng: np.random.Generator, zero: float, risk: float
+    system: LinearSystem,
+    rng: np.random.Generator,
+    zero: float,
+    risk: float,
+    guess: Tangent = None,
 ) -> Curvature:
     """Find the lowest eigenvalues, missing a negative one with a chance of `risk`.
 
@@ -74,12 +78,15 @@ def lowest_curvature(
     function, 1 / Σ pₖ(shift)² over the Lanczos polynomials, and a random vector
     has a weight below risk² / dim on a given direction with a chance below `risk`.
     Beside null directions that bound is slow, and their Ritz value decides instead:
-    a negative eigenvalue would drag it down.
+    a negative eigenvalue would drag it down, and surely so from a unit `guess` at its
+    eigenvector.
     """
     geometry = system.geometry
     if not geometry.dim:
         return Curvature(math.inf, math.inf, zero, True)
     start = geometry.seeded_tangent(system.point, rng)
+    if guess is not None:
+        start = start + math.copysign(1, system.inner(start, guess)) * guess
     kept, diagonal, below, due = [], [], [], 1.0
     found = Curvature(math.nan, math.inf, zero, False)
     for column in system.lanczos(start):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ RUNG, REACH = 30, 1e12
 LINEAR = 0.1
 # A slope that leaps from a change below this has met rounding, not curvature.
 EXACT = 1e-9
+# So has one that leaps before the cost changes by this share.
+UNFELT = 1e-14
 # The second step of a slope, as a multiple of the first; odd, to round differently.
 COARSE = 7
 
@@ -64,52 +66,47 @@ def cost_slope(
     return (ahead - behind) / (2 * step)
 
 
-def _slopes(
-    geometry: Geometry, field: Field, point: Point, unit: Tangent
-) -> Iterator[tuple[float, float, Tangent, float]]:
-    """Yield pairs of growing lengths, the slope over the second, and its change."""
+def linear_range(
+    geometry: Geometry, cost: Callable[[Point], float], field: Field, point: Point
+) -> LinearRange:
+    """Walk away from a point until a cost's gradient bends, for a unit of length.
+
+    On the way the slope first settles, as rounding loses its hold. If it changes by
+    c at best, the field's noise is about c² / (4 RUNG), and its cube root suits a
+    central difference.
+    """
     size, here = geometry.length_scale(point), field(point)
-    first = size / REACH or REACH**-2
-    last = REACH * max(size, 1) if geometry.is_cone else size
-    lengths = (first * RUNG ** np.arange(1.0, math.log(last / first, RUNG))).tolist()
+    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
+    count = math.log((REACH * max(size, 1) if geometry.is_cone else last) / first, RUNG)
+    lengths = (first * RUNG ** np.arange(1.0, count)).tolist()
     slopes = (
         (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
     )
+
+    def is_felt(move: float) -> bool:
+        there = cost(geometry.retraction(point, move * unit))
+        return not math.isclose(cost(point), there, rel_tol=UNFELT)
+
+    before, least, length, pull = math.inf, LINEAR, None, geometry.norm(point, here)
     for (near, a), (far, b) in itertools.pairwise(slopes):
         change = geometry.norm(point, b - a) / (geometry.norm(point, a) or math.nan)
-        yield near, far, b, change
-
-
-def first_slope(
-    geometry: Geometry, field: Field, point: Point, unit: Tangent
-) -> tuple[float, Tangent]:
-    """Return the shortest move that rounding lets a field follow, and the slope.
-
-    The move is 0 if the field follows the shortest that is tried, or none.
-    """
-    for k, (near, _, slope, change) in enumerate(_slopes(geometry, field, point, unit)):
-        if change <= LINEAR:
-            return near if k else 0.0, slope
-    return 0.0, 0.0 * unit
-
-
-def linear_range(geometry: Geometry, field: Field, point: Point) -> LinearRange:
-    """Walk away from a point until a field bends, which gives its own unit of length.
-
-    On the way the slope first settles, as rounding loses its hold. If it changes by
-    c at best, the field's noise is about c², and its cube root suits a central
-    difference.
-    """
-    size, pull = geometry.length_scale(point), geometry.norm(point, field(point))
-    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
-    before, least, length = math.inf, LINEAR, None
-    for near, far, slope, change in _slopes(geometry, field, point, unit):
         if not change <= LINEAR and EXACT < before <= LINEAR:
-            length = max(near, far / change)
-            break
+            if is_felt(far):
+                length = max(near, far / change)
+                return LinearRange(length, _share(least) * length)
+            least = LINEAR
         before, least = change, min(least, change if change else least)
         # At the origin, the distance to the field's zero will do until it bends.
-        if not (size or length) and 0 < pull <= far * geometry.norm(point, slope):
-            length = max(near, pull / geometry.norm(point, slope))
-    share = max(DIFFERENCE_STEP, least ** (2 / 3) if least < LINEAR else 0)
-    return LinearRange(length, share * (length or size or 1.0))
+        reached = 0 < pull <= far * geometry.norm(point, b)
+        if not (size or length) and reached and is_felt(far):
+            length = max(near, pull / geometry.norm(point, b))
+    # As it never bends, a longer step does no harm, and the size may be mere noise.
+    step = _share(least) * (length or last)
+    longer = (t for t in lengths if t > step)
+    return LinearRange(length, next(filter(is_felt, [step, *longer]), step))
+
+
+def _share(least: float) -> float:
+    noise = least**2 / (4 * RUNG) if least < LINEAR else 0.0
+    return max(DIFFERENCE_STEP, noise ** (1 / 3))

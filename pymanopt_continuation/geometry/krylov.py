@@ -157,11 +157,14 @@ class LinearSystem:
             if exhausted or not math.isfinite(beta):
                 return
 
-    def solve(self, rhs: Tangent, rtol: float, null: float = 0.0) -> Tangent:
+    def solve(
+        self, rhs: Tangent, rtol: float, null: float = 0.0, noise: float = 0.0
+    ) -> Tangent:
         """Solve by MINRES, in the least-squares sense if the operator is singular.
 
         The solution has no part in eigenvalues below the share `null` of the largest,
-        or below the operator's noise. It is not finite if the products are not.
+        or below the operator's noise. One that is known helps where `rhs` is all null,
+        and shows no other eigenvalue. The result is not finite if the products are not.
         """
         rhs = self.tangent(rhs)
         solution = older = newer = 0.0 * rhs
@@ -169,7 +172,7 @@ class LinearSystem:
         if not (residual > 0 and self.geometry.dim):
             return solution
         target = residual * rtol
-        cos, sin, carried, far, largest, noise = -1.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        cos, sin, carried, far, largest = -1.0, 0.0, 0.0, 0.0, 0.0
         for vector, alpha, beta, asymmetry in self.lanczos(rhs):
             if not math.isfinite(alpha):
                 return math.nan * solution

@@ -12,7 +12,8 @@ from .curvature import GAP, NOISE_MARGIN
 from .krylov import ROUNDING, LinearSystem, max_products
 
 # The residuals reach this share of the eigenvalues, whose errors go with its square.
-RESIDUAL = 1e-6
+# The second share allows for a gap to the next eigenvalue a hundred times smaller.
+RESIDUAL, VALUE_ERROR = 1e-6, 1e-10
 # Without this much noise, an exact guess would hide an eigenvalue that fell below it.
 NOISE = 0.05
 # A vector adds nothing to a basis if less than this share of it is new.
@@ -145,7 +146,6 @@ def lowest_eigenpairs(
             if any(grown):
                 continue
         found = [space.vector(row) for row in ritz]
-        return Spectrum(
-            system.point, values[:count], found, max(zero, error), error, largest
-        )
+        zero = max(zero, error, VALUE_ERROR * np.abs(values[:count]).max(initial=0))
+        return Spectrum(system.point, values[:count], found, zero, error, largest)
     return Spectrum(system.point, np.full(count, np.nan), [], zero, 0.0)

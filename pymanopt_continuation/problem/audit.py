@@ -6,6 +6,7 @@ sizes, and objects only if those agree with each other far better than with the
 backend, so a rough or noisy cost passes.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -25,11 +26,23 @@ AUDITS = ("gradient", "hessian", "gradient_derivative")
 
 def audit(derivatives: Any, name: str, point: Point, lam: float) -> str:
     """Say how one of `AUDITS` of some `Derivatives` contradicts differences, if so."""
+    wrong = _compare(
+        derivatives, name, point, lam, derivatives.geometry.difference_step
+    )
+    if wrong and name == "hessian":  # The point's size may be mere rounding error.
+        measured = partial(derivatives.difference_step, lam=lam)
+        return _compare(derivatives, name, point, lam, measured)
+    return wrong
+
+
+def _compare(
+    derivatives: Any, name: str, point: Point, lam: float, step_at: Callable[..., float]
+) -> str:
     geometry, rng = derivatives.geometry, np.random.default_rng(0)
-    offset = geometry.difference_step(point) * geometry.seeded_tangent(point, rng)
+    offset = step_at(point) * geometry.seeded_tangent(point, rng)
     x = geometry.retraction(point, ASIDE * offset)
     lam += ASIDE_IN_LAMBDA * (sum(derivatives.interval) - 2 * lam)
-    unit, step = geometry.seeded_tangent(x, rng), geometry.difference_step(x)
+    unit, step = geometry.seeded_tangent(x, rng), step_at(x)
     cost, stretches = partial(derivatives.cost, lam=lam), (1, COARSE)
     if not np.isfinite(value := cost(x)):
         return ""

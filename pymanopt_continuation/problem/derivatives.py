@@ -46,8 +46,8 @@ class Derivatives:
         self.preconditioned = "preconditioner" in given
         # Whether the backend has each derivative right, once that is known.
         self._audited: dict[str, bool] = {}
-        # A size of point, and the step found there over the geometry's own.
-        self._stretch = (0.0, 1.0)
+        # A size of point, the range measured there, and the geometry's own step.
+        self._measured = 0.0, LinearRange(None, 0.0), 0.0
 
     def refreshed(self) -> "Derivatives":
         """Return a copy that knows nothing of earlier runs, nor of their data."""
@@ -175,17 +175,20 @@ class Derivatives:
 
     def linear_range(self, point: Point, lam: float) -> LinearRange:
         """Measure how far from a point the gradient stays linear."""
+        cost = partial(self.cost, lam=lam)
         with np.errstate(all="ignore"):
-            return linear_range(self.geometry, self._field(lam), point)
+            return linear_range(self.geometry, cost, self._field(lam), point)
 
     def difference_step(self, point: Point, lam: float) -> float:
         """Return a step that suits the units and the precision of the gradient."""
-        size, (known, stretch) = self.geometry.length_scale(point), self._stretch
-        plain = self.geometry.difference_step(point)
+        size, (known, linear, plain) = self.geometry.length_scale(point), self._measured
+        if size and max(size, known) * RESCALE < (linear.length or 0.0):
+            return linear.step  # So near the origin, the size says nothing.
         if not known / RESCALE < size < known * RESCALE:
-            stretch = self.linear_range(point, lam).step / plain
-            self._stretch = size, stretch
-        return stretch * plain
+            linear = self.linear_range(point, lam)
+            plain = self.geometry.difference_step(point)
+            self._measured = size, linear, plain
+        return linear.step * self.geometry.difference_step(point) / plain
 
     def gradient_derivative(self, point: Point, lam: float) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
-from ..geometry.differences import COARSE, cost_slope, first_slope, nearby
+from ..geometry.differences import COARSE, REACH, RUNG, cost_slope, nearby
 from .frozen import FrozenProblem
 
 # Noise is everywhere and a kink is not, so noise is measured this share of the
@@ -22,9 +22,13 @@ GRADIENT_MARGIN, COST_MARGIN = 2, 10
 ROUGH = 0.2
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
-# A point's size is rounding error if its gradient misses moves of this share of it.
-# The tightest default tolerance is the second share of a length.
-UNRESOLVED, TIGHTEST = 1e-3, 2e-12
+# A point's size is rounding error if over this share of it the gradient does not follow
+# the Hessian to the same share. It is not if a move of the second share changes the
+# cost by the third, which shows in any precision.
+UNRESOLVED, PROBE, VISIBLE = 1e-3, 0.1, 1e-4
+# At this multiple of the shortest move that the gradient follows, a length's tightest
+# default tolerance is some ten times the noise.
+HIDDEN = 1e10
 
 
 class Noise(NamedTuple):
@@ -54,7 +58,8 @@ def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> N
         )
         noise = _noise_along(problem, base, SPACING * line)
         if noise.gradient > FINE * slope:
-            error = _mismatch(problem, base, FINE * line) * SPACING / FINE
+            product = problem.riemannian_hessian(base, FINE * line)
+            error = _mismatch(problem, base, FINE * line, product) * SPACING / FINE
             if error < ROUGH * noise.gradient:
                 noise = _noise_along(problem, base, FINE * line)
         if noise.gradient <= ROUGH * slope:
@@ -78,34 +83,43 @@ def _noise_along(problem: FrozenProblem, base: Point, step: Tangent) -> Noise:
     return Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error))
 
 
-def _mismatch(problem: FrozenProblem, base: Point, step: Tangent) -> float:
+def _mismatch(
+    problem: FrozenProblem, base: Point, step: Tangent, product: Tangent
+) -> float:
     """Return how far the gradient's change over a step is from the Hessian's."""
     geometry, field = problem.geometry, problem.riemannian_gradient
     change = nearby(geometry, field, base, step) - field(base)
-    return geometry.norm(base, change - problem.riemannian_hessian(base, step))
+    return geometry.norm(base, change - product)
 
 
 def hidden_length(problem: FrozenProblem, point: Point) -> float:
     """Return a length for a critical point that is the origin but for rounding, or 0.
 
-    Centred data give such points. The length makes the tolerance the shortest move
-    that the gradient follows, unless the cost bends before.
+    Centred data give such points.
     """
-    geometry, norm = problem.geometry, problem.gradient_norm(point)
-    if not (geometry.is_cone and math.isfinite(norm)):
+    geometry, cost = problem.geometry, problem.cost(point)
+    if not (geometry.is_cone and geometry.dim):
         return 0.0
     unit = geometry.seeded_tangent(point, np.random.default_rng(0))
-    move, slope = first_slope(geometry, problem.riemannian_gradient, point, unit)
-    size, steepness = geometry.length_scale(point), geometry.norm(point, slope)
-    if not move or move <= UNRESOLVED * max(size, norm / steepness):
+
+    def is_slight(move: float) -> bool:
+        change = problem.cost(geometry.retraction(point, move * unit)) - cost
+        return move < REACH and abs(change) <= VISIBLE * abs(cost)
+
+    size = geometry.length_scale(point)
+    if not is_slight(PROBE * size):
         return 0.0
-    # Where the cost is really flat, the Hessian does not know of the slope beyond.
-    error = geometry.norm(point, slope - problem.riemannian_hessian(point, unit))
-    if not error <= ROUGH * steepness:
+    move = first = UNRESOLVED * size or REACH**-2
+    product = problem.riemannian_hessian(point, unit)
+    allowed = UNRESOLVED * geometry.norm(point, product)
+    while not _mismatch(problem, point, move * unit, move * product) < allowed * move:
+        if not is_slight(move := RUNG * move):
+            return 0.0
+    if move == first or UNRESOLVED * problem.gradient_norm(point) > allowed * move:
         return 0.0
     aside = geometry.retraction(point, move * unit)
     bends = problem.derivatives.linear_range(aside, problem.parameter).length
-    return min(move / TIGHTEST, bends or math.inf)
+    return min(HIDDEN * move, bends or math.inf)
 
 
 def has_kink(problem: FrozenProblem, point: Point) -> bool:

@@ -271,10 +271,12 @@ def _defect(trial: Trial, lam: float, point: Point, allowed: float) -> float:
         geometry, problem.riemannian_gradient, point, allowed / length * along
     )
     caused = geometry.norm(point, problem.preconditioner(point, change - gradient))
-    if residual > caused and trial.chord <= SHORT_STEP * problem.length_scale(point):
-        # A path at rest allows so little that the gradient may be noise.
-        if problem.gradient_norm(point) <= measure_noise(problem, point).gradient:
-            return 0.0
+    # A path at rest allows so little that the gradient may be noise.
+    rests = residual > caused and trial.chord <= SHORT_STEP * problem.length_scale(
+        point
+    )
+    if rests and problem.gradient_norm(point) <= measure_noise(problem, point).gradient:
+        return 0.0
     return residual / caused if caused > 0 else math.inf
 
 

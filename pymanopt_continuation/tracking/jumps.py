@@ -82,7 +82,9 @@ def before_saddle(saddle: Trial) -> tuple[Trial | None, Trial]:
 
     finer = parameter_scale(state.family.interval, saddle.parameter) / state.scale
     cap, precision = MAX_HEIGHT * depth, min(finer, 1) * state.resolution
+    state.crossing = saddle.point, saddle.curvature.direction
     brentq(lambda lam: min(eigenvalue(lam), cap), *ends, xtol=precision, disp=False)
+    state.crossing = None
     if stable is not None:
         stable.tangent = None  # So near a singular point, it would be noise.
     if not _is_on_branch(beyond):

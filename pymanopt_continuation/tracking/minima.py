@@ -129,25 +129,28 @@ def descend(trial: Trial) -> None:
 def first_point(state: PathState) -> Trial:
     """Correct the start to a minimum; Newton's method stays on a saddle instead."""
     lam, point, usual = state.start.parameter, state.start.point, state.tolerance
+    if state.examines:
+        usual = replace(usual, floor=state.first_floor(lam, point))
     # Its travel is still to come.
     size = max(state.geometry.length_scale(point), state.find_length(lam, point))
     state.tolerance = replace(usual, travel=size)
     trial = corrected(state, lam, point)
-    if trial.corrector_iterations:
-        trial.problem.least_length = state.find_length(lam, trial.point)
-    state.tolerance = replace(state.tolerance, travel=state.least_length)
-    if not (trial.converged and state.examines_at(lam)):
-        return trial
+    examined = trial.converged and state.examines_at(lam)
     by_newton = isinstance(state.corrector.optimizer, RiemannianNewton)
-    if state.tolerance.gradient_norm is None:
+    more = trial.correction
+    if examined and state.tolerance.gradient_norm is None:
         size = trial.problem.length_scale(trial.point)
         closer = replace(usual, max_distance=EXTRA_ACCURACY * usual.relative * size)
         trial.corrector = NEWTON if by_newton else DESCENT
         if (more := trial.corrector(trial.problem, trial.point, closer)).converged:
             trial.extend(more)
-    examine(trial)
-    if by_newton and trial.converged and trial.escape is not None:
-        state.follows_saddle, state.examines = True, False
-    else:
-        descend(trial)
+    if more.iterations or trial.corrector_iterations:
+        trial.problem.least_length = state.find_length(lam, more.point)
+    state.tolerance = replace(state.tolerance, travel=state.least_length, floor=0.0)
+    if examined:
+        examine(trial)
+        if by_newton and trial.converged and trial.escape is not None:
+            state.follows_saddle, state.examines = True, False
+        else:
+            descend(trial)
     return trial

@@ -38,7 +38,10 @@ def lowest_eigenvalues(state: State, problem: FrozenProblem, point: Point) -> Cu
     # The same λ gives the same answer, and a miss does not repeat at the next one.
     rng = np.random.default_rng(abs(hash(problem.parameter)))
     risk = RISK if state.family.homotopy_steps is None else HOMOTOPY_RISK
-    return lowest_curvature(problem.hessian_system(point), rng, zero, risk)
+    guess = state.crossing and state.geometry.transport(
+        state.crossing[0], point, state.crossing[1]
+    )
+    return lowest_curvature(problem.hessian_system(point), rng, zero, risk, guess)
 
 
 def escape(

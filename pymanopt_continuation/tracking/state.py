@@ -17,6 +17,7 @@ from ..correctors.newton import RiemannianNewton
 from ..geometry import Geometry
 from ..geometry.arrays import EPS, Point, Tangent, is_finite
 from ..geometry.curvature import NOISE_MARGIN, Curvature
+from ..geometry.krylov import ROUNDING
 from ..problem.derivatives import parameter_scale
 from ..problem.diagnosis import hidden_length
 from ..problem.factored import Factored
@@ -77,6 +78,8 @@ class State:
         self.tolerance = Tolerance(start.min_gradient_norm, start.point)
         self.derivatives = Factored(Counted(start.family.derivatives, start.work))
         self.least_length, self._charged = 0.0, (0, 0)
+        # A saddle and its lowest eigenvector, while their eigenvalue's zero is sought.
+        self.crossing: tuple[Point, Tangent] | None = None
         # The stored steps, the number taken, and the zeros of each event function.
         self.path: list[Step] = []
         self.taken = -1
@@ -96,6 +99,15 @@ class State:
         places = [self.end] if self.family.homotopy_steps else [lam, middle]
         self.least_length = max(hidden_length(self.at(at), point) for at in places)
         return self.least_length
+
+    def first_floor(self, lam: float, point: Point) -> float:
+        """Return the `Tolerance.floor` for a start, before any eigenvalue is known."""
+        if not (self.geometry.dim and self.family.matters(lam)):
+            return 0.0
+        system = self.at(lam).hessian_system(point)
+        unit = self.geometry.seeded_tangent(point, np.random.default_rng(0))
+        typical = self.geometry.norm(point, system.precondition(system.apply(unit)))
+        return ROUNDING * typical if typical < math.inf else 0.0
 
     def size(self, problem: FrozenProblem, point: Point) -> float:
         """Return the length over which the cost is probed around a point."""
@@ -260,8 +272,10 @@ class PathState(State):
         self, problem: FrozenProblem, point: Point, rhs: Tangent, rtol: float
     ) -> Tangent:
         """Solve with the Hessian, at right angles to its null directions."""
-        null = self.samples[-1].curvature.gap if self.samples else 0.0
-        return problem.hessian_system(point).solve(rhs, rtol, null)
+        system = problem.hessian_system(point)
+        if self.samples and (known := self.samples[-1].curvature).gap:
+            return system.solve(rhs, rtol, known.gap, ROUNDING * known.largest)
+        return system.solve(rhs, rtol)
 
     @property
     def next_landing(self) -> float:

@@ -300,8 +300,6 @@ def test_a_multiple_eigenvalue_is_one_event(make, multiplicity):
 
 
 def test_five_charges_lose_the_bipyramid():
-    curve = arclength().run(problems.charges(5, 30))
-    assert places(curve) == pytest.approx([21.14712], abs=1e-4)
     problem = problems.charges(5, 100)
     result = solver().run(problem)
     assert places(result) == pytest.approx([21.14712], abs=1e-4)

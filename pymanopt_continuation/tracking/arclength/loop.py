@@ -75,7 +75,7 @@ def _begin(
         return state.curve_point(problem, correction, spectrum, leaving, 0.0).changed(
             events=(event,)
         )
-    tolerance = Tolerance(None, point, state.unit)
+    tolerance = Tolerance(None, point, state.unit, floor=state.first_floor(lam, point))
     rough = NEWTON(problem, point, tolerance)
     if (
         not rough.converged
@@ -84,6 +84,8 @@ def _begin(
         rough = Corrector()(problem, point, tolerance)
     if rough.failure and not rough.converged:
         raise rough.failure
+    if rough.iterations and not earlier:
+        state.unit = max(state.unit, state.find_length(lam, rough.point))
     near = state.spectrum(problem, rough.point, None)
     problem, correction = state.newton(lam, rough.point, None, ACCURATE, near)
     point, correction = correction.point, rough.then(correction)

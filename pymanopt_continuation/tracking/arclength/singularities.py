@@ -38,7 +38,7 @@ SECANT_ROUNDS, MAX_ROUNDS, OFF_CENTRE = 4, 60, 0.45
 # Inside a bracket, a correction longer than this share of it, or a tangent with a
 # smaller cosine, shows that its ends lie on different branches.
 STRAY, ALIGNED = 0.1, 0.8
-# A turn this close in arclength to a crossing is the same event.
+# Crossings, or a turn and a crossing, this close in arclength are the same event.
 SAME_EVENT = 1e-5
 # At a located branch point, an eigenvalue this small beside the others is null.
 NULL = 1e-5
@@ -56,7 +56,9 @@ def singular_points(state: CurveState, a: CurvePoint, b: CurvePoint) -> list[Eve
             continue
         left, right = _narrowed(state, right, b, eigenvalue, CROSSING)
         kind = "fold" if _way(state, left) * _way(state, right) <= 0 else "branch"
-        events.append(_event(state, kind, left, right, _zero(left, right, eigenvalue)))
+        at = _zero(left, right, eigenvalue)
+        if kind == "fold" or _is_new(at, events):
+            events.append(_event(state, kind, left, right, at))
     if _way(state, a) * _way(state, b) < 0 and all(e.kind != "fold" for e in events):
         left, right = _narrowed(state, a, b, _rate, TURN)
         roots = (
@@ -66,11 +68,15 @@ def singular_points(state: CurveState, a: CurvePoint, b: CurvePoint) -> list[Eve
         )
         at = float(roots[0]) if len(roots) else _zero(left, right, _rate)
         all_seen = first + a.spectrum.nullity < MAX_EIGENVALUES
-        if all(abs(at - (e._arclength or 0.0)) > SAME_EVENT for e in events):
+        if _is_new(at, events):
             events.append(
                 _event(state, "branch" if all_seen else "fold", left, right, at)
             )
     return sorted(events, key=lambda event: event._arclength or 0.0)
+
+
+def _is_new(at: float, events: list[Event]) -> bool:
+    return all(abs(at - (event._arclength or 0.0)) > SAME_EVENT for event in events)
 
 
 def _eigenvalue(k: int, null: int, at: CurvePoint) -> float:
