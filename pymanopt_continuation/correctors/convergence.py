@@ -160,7 +160,7 @@ class Watched(FrozenProblem):
 
     def _aim(self) -> None:
         """Set `length`, and `target`, the gradient norm that would do here."""
-        point, gradient, norm, residual = self.latest
+        point, _, norm, residual = self.latest
         self.length = self.tolerance.length(self.geometry, point)
         self.target = self.tolerance.gradient_norm or 0.0
         distance = self.tolerance.distance(self.length)
@@ -168,18 +168,32 @@ class Watched(FrozenProblem):
             return
         claimed = not self._secants or residual <= self.curvature * distance
         if self._measured is None and claimed:
-            step = self.geometry.difference_step(point)
-            if not self.geometry.length_scale(point):
-                step = self.derivatives.difference_step(point, self.parameter)
-            move = -step / residual * self.preconditioner(point, gradient)
-            field = self.problem.riemannian_gradient
-            self._add_secant(nearby(self.geometry, field, point, move), step)
+            self._add_secant(*self._downhill())
         if distance < math.inf:
             self._floor = self.tolerance.floor * self.geometry.length_scale(point)
             allowed = self.curvature * distance if self.curvature < math.inf else 0.0
             target = max(allowed, self._floor) * norm / residual
             given = self.tolerance.gradient_norm is not None
             self.target = min(target, self.target) if given else target
+
+    def _downhill(self) -> tuple[Tangent, float]:
+        """Return the gradient a tiny step downhill, and the length of that step."""
+        point, gradient, _, residual = self.latest
+        step = self.geometry.difference_step(point)
+        if not self.geometry.length_scale(point):
+            step = self.derivatives.difference_step(point, self.parameter)
+        move = -step / residual * self.preconditioner(point, gradient)
+        return nearby(
+            self.geometry, self.problem.riemannian_gradient, point, move
+        ), step
+
+    def cauchy_step(self) -> float:
+        """Return the distance to the minimum along the gradient, if that is short."""
+        (point, gradient, norm, _), (there, step) = self.latest, self._downhill()
+        change = self.geometry.norm(point, there - gradient)
+        return min(
+            step * norm / change if change > 0 else math.inf, self.first_step(point)
+        )
 
     def _add_secant(self, other_gradient: Tangent, length: float) -> None:
         point, gradient = self.latest[:2]

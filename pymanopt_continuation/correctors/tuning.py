@@ -24,13 +24,14 @@ TRUST_PATIENCE, NEWTON_PATIENCE = 60, 12
 CAUTION = 0.01
 # A linear solve aims this far below the tolerance, so that one more is seldom needed.
 SAFETY = 0.3
-# A solve's relative residual is this multiple of the relative distance left.
-LOOSENESS = 100
+# A solve's relative residual is this multiple of the relative distance left. In
+# Newton's method it is so only beside null directions, and at most the second.
+LOOSENESS, LOOSEST = 100, 0.03
 # The first solve after a prediction gains at least this, since later predictions
 # extrapolate the result and magnify its error.
 PREDICTION_GAIN = 1e-4
-# A line search starts at the first multiple of the distance that seems to be left, and
-# a population is scattered over the second.
+# A line search starts at the first multiple of the Cauchy step, and a population is
+# scattered over the second of the distance that seems to be left.
 GENEROSITY, SPREAD = 30, 3
 # The most particles that ParticleSwarm takes by default.
 SWARM = 40
@@ -45,9 +46,11 @@ def retune(twin: Optimizer, own: Optimizer, view: Watched, predicted: bool) -> N
     """
     set_options(twin, min_gradient_norm=math.nextafter(view.target, math.inf))
     latest = view.latest
+    left = min(LOOSENESS * view.distance / (view.length or math.ulp(0.0)), 1)
+    if isinstance(own, RiemannianNewton) and view.tolerance.floor:
+        twin._linear_tolerance = max(own._linear_tolerance, min(left, LOOSEST))
     if not (isinstance(twin, TrustRegions) and latest.gradient_norm):
         return
-    left = min(LOOSENESS * view.distance / (view.length or math.ulp(0.0)), 1)
     enough = SAFETY * view.target / latest.gradient_norm
     if predicted and latest is view.start:
         enough = min(enough, PREDICTION_GAIN)
@@ -81,7 +84,7 @@ def prepare(
         keywords["initial_point"] = [point, *others]
         _seed(view, spread, rng)
     else:
-        shorten_first_step(twin, GENEROSITY * view.first_step(point))
+        shorten_first_step(twin, GENEROSITY * view.cauchy_step())
     return keywords | dict(given)
 
 

@@ -94,13 +94,16 @@ class LinearSystem:
         return self.geometry.to_tangent_space(self.point, vector)
 
     def without(self, null: Sequence[Tangent]) -> "LinearSystem":
-        """Restrict the system to the complement of some orthonormal vectors."""
+        """Restrict the system to the complement of some independent vectors."""
+        units: list[Tangent] = []
 
         def deflated(vector: Tangent) -> Tangent:
-            for unit in null:
+            for unit in units:
                 vector = vector - self.inner(unit, vector) * unit
             return vector
 
+        for new in map(deflated, null):
+            units.append(new / self.geometry.norm(self.point, new))
         return LinearSystem(
             self.geometry,
             self.point,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Point, Tangent, flatten, unflatten
-from .curvature import GAP, NOISE_MARGIN
+from .curvature import NOISE_MARGIN
 from .krylov import ROUNDING, LinearSystem, max_products
 
 # The residuals reach this share of the eigenvalues, whose errors go with its square.
@@ -46,12 +46,6 @@ class Spectrum(NamedTuple):
     def nullity(self) -> int:
         """The number of zero eigenvalues."""
         return len(self.null)
-
-    @property
-    def gap(self) -> float:
-        """A share of the largest between the null eigenvalues, if any, and the rest."""
-        rest = np.sort(np.abs(self.values))[self.nullity :]
-        return GAP * rest[0] / self.largest if self.nullity and len(rest) else 0.0
 
 
 class _Subspace:

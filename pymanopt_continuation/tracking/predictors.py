@@ -11,6 +11,8 @@ from .state import PathState, Predictor
 
 # Two nodes closer than this share of the step ahead would magnify their errors.
 CLOSEST = 0.01
+# From so many points, a drift along the orbit of a symmetry grows only slowly.
+SYMMETRIC_NODES = 4
 
 
 def classical(state: PathState, lam: float) -> Point:
@@ -34,12 +36,31 @@ def secant(state: PathState, lam: float) -> Point:
 
 def hermite(state: PathState, lam: float) -> Point:
     """Continue the cubic through the last two points and tangents. Order 4."""
-    return interpolate(state.geometry, _spread(state.steps, lam)[:2], lam)
+    return interpolate(state.geometry, _stable(state, state.steps, lam)[:2], lam)
 
 
 def polynomial(state: PathState, lam: float) -> Point:
     """Extrapolate the corrected points and known tangents, to the best order."""
-    return interpolate(state.geometry, _spread(state.corrected, lam), lam, least=2)
+    return interpolate(state.geometry, _stable(state, state.corrected, lam), lam, 2)
+
+
+def _stable(state: PathState, steps: Sequence[Step], lam: float) -> list[Node]:
+    """List nodes that are safe to extrapolate, also along the orbit of a symmetry.
+
+    No correction damps an error there, and the cubic multiplies it by five a step. So
+    the earlier point is integrated back from the tangents, as in Adams's method.
+    """
+    nodes, geometry = _spread(steps, lam), state.geometry
+    if not (state.samples and state.samples[-1].curvature.gap):
+        return nodes
+    if sum(n.conditions for n in nodes[:2]) < 4:
+        return nodes[:SYMMETRIC_NODES]
+    last, before = nodes[:2]
+    mean = (
+        last.velocity + geometry.transport(before.point, last.point, before.velocity)
+    ) / 2
+    point = geometry.chord_retraction(last.point, (before.time - last.time) * mean)
+    return [last, Node(before.time, point)]
 
 
 def _spread(steps: Sequence[Step], lam: float) -> list[Node]:

@@ -1,5 +1,7 @@
 """The five guarantees of docs/method.md, against independent answers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from pymanopt import manifolds as m
@@ -266,6 +268,33 @@ def test_a_symmetry_behaves_as_its_quotient(make, seed, n):
     for step in total.path:
         if step.tangent is not None:
             assert np.abs(step.point.T @ step.tangent).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        solver,
+        arclength,
+        partial(solver, predictor="hermite"),
+        partial(solver, corrector=RiemannianNewton()),
+    ],
+)
+def test_no_drift_along_an_orbit_builds_up_on_a_long_path(make):
+    a, b = (x + x.T for x in np.random.default_rng(20).normal(size=(2, 12, 12)))
+    total, quotient = (
+        make().run(
+            by_hand(
+                kind(12, 3),
+                lambda x, lam: np.sum(x * ((a + lam * (b - a)) @ x)),
+                lambda x, lam: 2 * (a + lam * (b - a)) @ x,
+                lambda x, v, lam: 2 * (a + lam * (b - a)) @ v,
+            ),
+            initial_point=np.linalg.eigh(a)[1][:, :3],
+        )
+        for kind in (m.Stiefel, m.Grassmann)
+    )
+    assert total.cost == pytest.approx(np.linalg.eigvalsh(b)[:3].sum())
+    assert total.iterations <= 1.5 * quotient.iterations and not total.events
 
 
 def column(multiplicity, critical=0.4):

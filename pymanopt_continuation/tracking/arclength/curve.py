@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +25,10 @@ MAX_EIGENVALUES = 64
 ACCURATE, EXACT, ACCEPTABLE = 1e-9, 1e-13, 1e-8
 # Each update must be this much shorter than the last, and there are at most so many.
 CONTRACTION, MAX_UPDATES = 0.7, 12
-# The relative residuals of an update and a tangent. With a symmetry, a residual below
-# the point's own error would resolve the null directions, so solves start loosely.
-UPDATE_RESIDUAL, TANGENT_RESIDUAL, LOOSEST = 1e-7, 1e-9, 0.03
+# The relative residuals of an update and a tangent.
+UPDATE_RESIDUAL, TANGENT_RESIDUAL = 1e-7, 1e-9
+# Neither a tangent nor a gradient has this share of itself along a symmetry's orbit.
+ALONG_ORBIT = 0.5
 # A tangent equation that leaves this share of its right-hand side has no solution,
 # unless that is within the error of a differenced ∂λ gradient, beside the Hessian.
 INCONSISTENT, RATE_NOISE = 1e-2, 1e-6
@@ -220,10 +220,9 @@ class CurveState(State):
     ) -> Direction:
         """Return the unit tangent that points the way of `before`."""
         system, rate = problem.hessian_system(point), problem.gradient_derivative(point)
-        rtol = ORBIT**2 * ACCURATE if spectrum.nullity else TANGENT_RESIDUAL
         # Beside a branch point, no gap tells a symmetry's eigenvalues from the others.
         regular = system.without(spectrum.null)
-        tangent = Direction(regular.solve(-rate, rtol, spectrum.gap), 1.0)
+        tangent = Direction(regular.solve(-rate, TANGENT_RESIDUAL), 1.0)
         if not (is_finite(rate) and is_finite(tangent)):
             raise Rejected(
                 Halt(Status.NOT_FINITE, f"at λ = {problem.parameter:.10g}", point)
@@ -249,7 +248,7 @@ class CurveState(State):
         near: Spectrum,
     ) -> tuple[FrozenProblem, Correction]:
         """Apply Newton's method while it contracts, given the spectrum nearby."""
-        limit, null = self.tolerance.gradient_norm, near.gap
+        limit = self.tolerance.gradient_norm
         # Correcting rounding error would only move the point along a symmetry's orbit.
         floor = NOISE_MARGIN * EPS * near.largest if near.nullity else 0.0
         point, norms, iterates, length, left = start, [], [], math.inf, math.inf
@@ -263,8 +262,7 @@ class CurveState(State):
             left = 0.0 if exact else length * norm / norms[max(len(norms) - 2, 0)]
             if left <= aim and (limit is None or norm <= limit):
                 break
-            rtol = max(min(ORBIT * left, LOOSEST) if null else 0.0, UPDATE_RESIDUAL)
-            update = self._update(problem, point, across, rtol, null)
+            update = self._update(problem, point, across, near)
             self.work.corrector_iterations += 1
             last, length = length, self.norm(point, update)
             if not length < min(CONTRACTION * last, 1):
@@ -290,16 +288,29 @@ class CurveState(State):
         problem: FrozenProblem,
         point: Point,
         across: CurvePoint | None,
-        rtol: float,
-        null: float,
+        near: Spectrum,
     ) -> Direction:
-        """Solve the bordered Newton equation by elimination, with two solves."""
-        system = problem.hessian_system(point)
-        solve = partial(system.solve, rtol=rtol, null=null)
-        update = Direction(solve(-problem.riemannian_gradient(point)), 0.0)
+        """Solve the bordered Newton equation by elimination, with two solves.
+
+        The update keeps at right angles to the null vectors nearby, which makes the
+        equation regular. Those of a fold or a branch point are needed, though.
+        """
+        system, geometry = problem.hessian_system(point), self.geometry
+        gradient = problem.riemannian_gradient(point)
+        normal = (
+            self.carried(across, point) if across else Direction(0.0 * gradient, 1.0)
+        )
+        null = [geometry.transport(near.point, point, vector) for vector in near.null]
+        sizes = geometry.norm(point, gradient), self.unit
+        if all(
+            math.hypot(*(system.inner(n, vector) for n in null)) <= ALONG_ORBIT * size
+            for vector, size in zip((gradient, normal.vector), sizes, strict=True)
+        ):
+            system = system.without(null)
+        update = Direction(system.solve(-gradient, UPDATE_RESIDUAL), 0.0)
         if across is None:
             return update
-        drift = Direction(solve(-problem.gradient_derivative(point)), 1.0)
-        normal = self.carried(across, point)
+        rate = problem.gradient_derivative(point)
+        drift = Direction(system.solve(-rate, UPDATE_RESIDUAL), 1.0)
         overlap = self.inner(point, normal, drift) or math.nan
         return update.plus(-self.inner(point, normal, update) / overlap, drift)
