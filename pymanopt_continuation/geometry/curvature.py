@@ -59,6 +59,11 @@ class Curvature(NamedTuple):
         return self.lowest < self.positive
 
     @property
+    def condition(self) -> float:
+        """The condition number without the null directions, if there are others."""
+        return self.largest / self.positive if self.positive < math.inf else math.inf
+
+    @property
     def gap(self) -> float:
         """A share of the largest between the null eigenvalues, if any, and the rest."""
         between = self.lowest < self.positive < math.inf

@@ -144,6 +144,7 @@ def keep_sample(trial: Trial) -> None:
         earlier = ()
     state.samples = (*earlier, Sample(trial.parameter, trial.curvature))
     state.tolerance = state.tolerance_for(trial.curvature)
+    state.least_condition = min(state.least_condition, trial.curvature.condition)
 
 
 def reject(trial: Trial, may_retry: bool) -> Iterator[Step]:

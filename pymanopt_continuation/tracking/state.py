@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymanopt.optimizers import TrustRegions
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 from .._status import Halt, Status
 from ..correctors.adapter import Correction, Corrector
@@ -42,6 +42,9 @@ LINEAR_TOLERANCE, CUBIC_TOLERANCE, TIGHTEST = 1e-3, 1e-2, 1e-10
 # A tangent is no more accurate than its point. Solving beyond this multiple of the
 # point's error would only add noise along the orbit of a symmetry.
 POINT_ERROR = 10
+# A first-order corrector hands over while the Hessian's condition number is this many
+# times the path's least, since its iterations grow in proportion.
+WORSE = 10
 
 # For the library's own corrections: to the nearest minimum, and to stay on a branch.
 # The first takes thousands of iterations along a curved valley that has just tilted.
@@ -213,7 +216,7 @@ class PathState(State):
         # for the next one, and the λ up to which none may wait.
         self.samples: tuple[Sample, ...] = ()
         self.waiting: list[Step] = []
-        self.examine_until = start.parameter
+        self.examine_until, self.least_condition = start.parameter, math.inf
         self._checkpoint: dict[str, Any] = {}
         # The memory of the controllers, and how far they let a correction lead.
         self.reach = math.inf
@@ -258,6 +261,16 @@ class PathState(State):
         """The lowest positive eigenvalue last measured, if it says anything here."""
         lowest = self.samples[-1].curvature.positive if self.samples else math.inf
         return lowest if lowest < math.inf else None
+
+    def corrector_here(self) -> Corrector:
+        """Return the run's corrector, unless a singular point would make it crawl."""
+        crawls = isinstance(
+            self.corrector.optimizer, SteepestDescent | ConjugateGradient
+        )
+        condition = self.samples[-1].curvature.condition if self.samples else 0.0
+        if crawls and condition > WORSE * self.least_condition:
+            return Corrector()
+        return self.corrector
 
     def examines_at(self, lam: float) -> bool:
         """Tell whether a point at λ must be a minimum."""

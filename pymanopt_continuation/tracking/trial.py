@@ -182,7 +182,10 @@ def corrected(
 ) -> Trial:
     """Correct a point at λ, by default with the run's corrector."""
     problem, reach = state.at(lam), math.inf if corrector else state.reach
-    corrector, predicted = corrector or state.corrector, not state.family.homotopy_steps
+    corrector, predicted = (
+        corrector or state.corrector_here(),
+        not state.family.homotopy_steps,
+    )
     # Right after a jump, the curvature may be changing by orders of magnitude.
     if curvature is None and state.steps and state.current.continuous:
         curvature = state.curvature

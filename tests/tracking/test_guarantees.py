@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from pymanopt import manifolds as m
-from pymanopt.optimizers import TrustRegions
+from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 from scipy.integrate import solve_ivp
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
@@ -173,6 +173,15 @@ def test_pitchforks_are_located_with_no_saddle_in_the_path(seed, bend, options):
     result = solver().run(problem, **options)
     assert result.success and places(result) == pytest.approx([critical], abs=1e-6)
     assert_minima(problem, result)
+
+
+@pytest.mark.parametrize("corrector", [SteepestDescent, ConjugateGradient])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_first_order_correctors_get_past_a_pitchfork(corrector, seed):
+    problem, critical = problems.pitchfork(seed)
+    result = solver(corrector=corrector()).run(problem)
+    assert result.success and places(result) == pytest.approx([critical], abs=1e-6)
+    assert result.corrector_iterations < 10_000
 
 
 @pytest.mark.parametrize("seed", SEEDS)
