@@ -228,7 +228,7 @@ def test_threads_keep_to_the_callers_limit(limit, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     with pytest.importorskip("threadpoolctl").threadpool_limits(limit):
         karcher_mean(SET)
-    assert counts == {limit}
+    assert max(counts) == limit
 
 
 @pytest.mark.parametrize("seed", range(40))

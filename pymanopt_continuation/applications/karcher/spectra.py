@@ -94,7 +94,7 @@ class Spectra:
         def basis(tile: Tile, part: Array) -> Basis:
             return Basis(*decompose(part, each[tile]), weights[tile], single)
 
-        return cls(tiling, tiling.map(basis, roots))
+        return cls(tiling, tiling.map(basis, roots, slow=True))
 
     def _through_bases(
         self, function: Callable[[Basis, Array], Array], directions: Array

@@ -99,7 +99,9 @@ def _refined(point: Whitened, weights: Array, ratios: Array) -> Whitened:
     tiling = point.tiling
     curvature = np.sqrt(1 + np.log(ratios).mean(axis=-1, keepdims=True) / 3)
     for _ in range(MAX_ROUGH_STEPS):
-        parts = tiling.map(lambda tile, r: rough_logs(r, weights[tile]), point.roots)
+        parts = tiling.map(
+            lambda tile, r: rough_logs(r, weights[tile]), point.roots, slow=True
+        )
         if not np.isfinite(descent := tiling.total(parts)).all():
             break  # An outlier is beyond single precision.
         values, axes = np.linalg.eigh(descent)

@@ -16,6 +16,9 @@ Tile = tuple[slice, slice]
 
 # On smaller tiles, NumPy's calls and the threads' start cost more than they save.
 TILE_ENTRIES = 2**17
+# A few products with so many tiles outlast the wait for a thread on a busy core, as it
+# is while BLAS's own threads spin after a call.
+TILES_PER_THREAD = 4
 # Up to the first size, LAPACK's eigensolver starts no threads of its own, which would
 # contend with ours, or wait for a busy core. Above the second, they repay their cost.
 SERIAL_LAPACK, PARALLEL_LAPACK = 25, 256
@@ -36,9 +39,16 @@ class Tiling:
         ]
         self._threads = 1
 
-    def map(self, function: Callable[..., Any], *columns: Iterable[Any]) -> list[Any]:
-        """Call ``function(tile, *entries)`` on each tile, with one entry a column."""
-        return thread_map(function, self.tiles, *columns, threads=self._threads)
+    def map(
+        self, function: Callable[..., Any], *columns: Iterable[Any], slow: bool = False
+    ) -> list[Any]:
+        """Call ``function(tile, *entries)`` on each tile, with one entry a column.
+
+        A `slow` function is worth a thread for each tile.
+        """
+        most = len(self.tiles) // (1 if slow else TILES_PER_THREAD)
+        threads = min(self._threads, most)
+        return thread_map(function, self.tiles, *columns, threads=threads)
 
     def total(self, parts: list[Array]) -> Array:
         """Add up, set by set, what each tile has summed over its own members."""
