@@ -255,3 +255,28 @@ def test_the_cell_that_made_a_column_text():
         complete_matrix(frame)
     with pytest.raises(TypeError, match="1970-01-01"):
         complete_matrix(np.array([[np.datetime64(0, "D"), 1]], object))
+
+
+@pytest.mark.parametrize("seed", range(12, 24))
+def test_a_total_beside_its_parts(seed):
+    rng = np.random.default_rng(seed)
+    parts, noise = rng.normal(size=(2, 60, 2))
+    full = np.c_[parts, parts.sum(axis=1), parts[:, 0] + 1928, noise]
+    data = np.where(rng.random(full.shape) < 0.2, np.nan, full)
+    data[np.isnan(data).all(axis=1), 0] = 0
+    filled = complete_matrix(data).fill()
+    determined = np.isnan(data[:, :4]).sum(axis=1) == 1
+    determined &= ~np.isnan(data[:, 1:3]).all(axis=1)
+    assert_allclose(filled[determined, :4], full[determined, :4], atol=0.05)
+
+
+@pytest.mark.parametrize("shape", [(120, 36), (15, 9), (15, 14)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_or_short_table_in_mixed_units_beats_the_mean(shape, seed):
+    full, data = table(shape, seed=seed)
+    units = np.where(np.arange(shape[1]) % 3, 100, 0.3) * np.arange(1, shape[1] + 1)
+    units[0], levels = 2e4, 5 * units
+    result = complete_matrix(data * units + levels)
+    assert result.standardized
+    mean = np.broadcast_to(np.nanmean(data, axis=0), shape)
+    assert error((result.fill() - levels) / units, full, data) < error(mean, full, data)

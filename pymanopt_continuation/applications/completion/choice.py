@@ -1,6 +1,7 @@
 """Choose between the path on one scale, and two fits of standardised columns."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,27 +22,31 @@ _MOST_WORK = 5e7
 _ALIKE = 3.0
 # The first method stands unless another is better by so many standard errors.
 _SIGNIFICANT = 2.0
+# One split of few entries may miss the column that one scale ruins. So there are up to
+# this many, which hold the second number of entries between them.
+_SPLITS, _ENOUGH = 6, 1000
 
 
 def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
     """Fit by the method that suits the data, on held-out entries if that is open."""
     best, *others = _methods(entries, settings)
-    if others and len(entries.values) > 1:
+    if others and (count := len(entries.values)) > 1:
         trial = copy.deepcopy(rng)  # The final fit is as if it had been asked for.
-        training, (_, rows, cols, values) = entries.split(trial)
-        # Errors count in the data's units, but for columns unlike the median one.
+        splits = [entries.split(trial) for _ in range(0, _ENOUGH, count)[:_SPLITS]]
         spread = entries.column_moments()[1]
-        spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)[cols]
+        if best == "path":  # Then count in the data's units, but for unlike columns.
+            spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)
 
-        def losses(method: str) -> Array:
-            model = _fit(method, training, settings._replace(rough=True), trial)
-            fitted = sample_product(*model.factors.pair(), rows, cols)
-            fitted = model.centre[cols] + model.scale[cols] * fitted
-            return huber((fitted - values) / spread)
+        def losses(method: str) -> Iterator[Array]:
+            for training, (_, rows, cols, values) in splits:
+                model = _fit(method, training, settings._replace(rough=True), trial)
+                fitted = sample_product(*model.factors.pair(), rows, cols)
+                fitted = model.centre[cols] + model.scale[cols] * fitted
+                yield huber((fitted - values) / spread[cols])
 
-        least = losses(best)
+        least = np.hstack([*losses(best)])
         for method in others if least.mean() > EXACT_ERROR**2 else []:
-            gain = least - (loss := losses(method))
+            gain = least - (loss := np.hstack([*losses(method)]))
             # A column that is far off is evidence, and must not count as noise.
             if gain.mean() > _SIGNIFICANT * gain.clip(-1, 1).std() / len(gain) ** 0.5:
                 best, least = method, loss
@@ -57,23 +62,28 @@ def _methods(entries: Entries, settings: Settings) -> list[str]:
     is_table = 1 < n <= 2 * m * p**2 and settings.shrinkage != 0
     work = min(m, SELECTION_ROWS * n) * n**3 * max(1 - p, 0.1) ** 2
     is_table &= settings.offsets is not False and (n <= _NARROW or work <= _MOST_WORK)
+    is_open = not standardize and settings[1:3] == (None, None)
     if is_table and n <= min(m / 2, _NARROW):
-        scaled = ["table"]
-        standardize = standardize or settings[1:3] == (None, None)
-    elif standardize or not _share_a_scale(entries):
+        scaled, standardize = ["table"], standardize or is_open
+    elif standardize or (disparity := _disparity(entries, settings)).max() > _ALIKE:
         scaled = ["table"] * is_table + ["scaled path"]
+        if is_open and disparity[0] > _ALIKE**2:
+            return [*scaled, "path"]  # Random factors give small columns, never such.
     else:
         scaled = ["table"] * (is_table and n <= m / 2)
     return scaled if standardize else ["path", *scaled]
 
 
-def _share_a_scale(entries: Entries) -> bool:
+def _disparity(entries: Entries, settings: Settings) -> Array:
+    """Return the factors by which the columns surely exceed, and miss, the median."""
     mean, spread = entries.column_moments()
     counts, typical = entries.counts()[-len(mean) :], np.median(spread)
-    # Allow for sampling: the logarithm of a spread from k entries is off by 1/√k.
-    limit = _ALIKE * np.exp(3 / np.sqrt(np.maximum(counts - 2, 0.1)))
-    far = np.maximum(spread, np.abs(mean - np.median(mean)) / _ALIKE) / limit > typical
-    return not (far | (spread < typical / limit))[counts > 0].any()
+    # The logarithm of a spread from k entries is off by 1/√(2k), and by √(2 log n)
+    # times that in the worst of n columns.
+    luck = np.exp(np.sqrt(np.log(len(mean)) / np.maximum(counts - 2, 0.1)))
+    levels = 0 if settings.offsets else np.abs(mean - np.median(mean)) / _ALIKE
+    size = np.maximum(spread, levels)  # Offsets that were asked for take the levels.
+    return (np.array([size / typical, typical / spread]) / luck)[:, counts > 0].max(1)
 
 
 def _fit(method: str, entries: Entries, settings: Settings, rng: Any) -> Model:

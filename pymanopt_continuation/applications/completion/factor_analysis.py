@@ -92,7 +92,10 @@ class _Table:
         for _ in range(limits[1]):
             rows, scatter = self.expect(ahead)[:2]
             shift = np.ones(m) @ rows / m
-            scatter += rows.T @ rows - m * np.outer(shift, shift) + ridge * np.eye(n)
+            scatter += rows.T @ rows - m * np.outer(shift, shift)
+            # With collinear columns, rounding in the gaps' part can outweigh the ridge.
+            values, axes = np.linalg.eigh((scatter + scatter.T) / 2)
+            scatter = axes * (values.clip(0) + ridge) @ axes.T
             if rank < n - 1:
                 loadings, noise = _factorised(scatter, rank)[:2]
                 scatter = loadings @ loadings.T + np.diag(noise)
