@@ -20,6 +20,8 @@ FINE = 1e-11
 GRADIENT_MARGIN, COST_MARGIN = 2, 10
 # Noise above this share of the gradient aside is no rounding: it leaves no digits.
 ROUGH = 0.2
+# Noise above this share of the gradient's change over a step is single precision's.
+SINGLE = 1e-2
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
 # A point's size is rounding error if over this share of it the gradient does not follow
@@ -80,6 +82,10 @@ def _noise_along(problem: FrozenProblem, base: Point, step: Tangent) -> Noise:
     rise = geometry.inner_product(base, a + b, step) / 2
     error = np.diff(costs, 3)[0] or costs[1] - costs[0] - rise
     size = geometry.norm(base, d - a + 3.0 * (b - c))
+    # A nearly flat cost hides its rounding, but the gradient tells the precision.
+    is_flat = abs(costs[1] - costs[0] - rise) > ROUGH * abs(rise)
+    if is_flat and size > SINGLE * geometry.norm(base, b - a):
+        error = max(abs(error), np.finfo(np.float32).eps * abs(costs[0]))
     return Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error))
 
 

@@ -131,6 +131,37 @@ def test_clusters_that_merge_at_the_origin_are_split(distance):
     assert result.success and result.cost == pytest.approx(apart.cost)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_factors_in_single_precision_grow_at_the_singular_values(seed):
+    target = np.random.default_rng(seed).normal(size=(6, 4)).astype(np.float32)
+    values = np.linalg.svd(target.astype(float), compute_uv=False)
+
+    def cost(x, lam):
+        x = x.astype(np.float32)
+        return float(np.sum((x[:6] @ x[6:].T - target) ** 2)) + lam * np.sum(x**2)
+
+    def gradient(x, lam):
+        x = x.astype(np.float32)
+        residual = x[:6] @ x[6:].T - target
+        return 2 * (np.vstack([residual @ x[6:], residual.T @ x[:6]]) + lam * x)
+
+    def hessian(x, v, lam):
+        residual, change = x[:6] @ x[6:].T - target, v[:6] @ x[6:].T + x[:6] @ v[6:].T
+        left, right = (
+            change @ x[6:] + residual @ v[6:],
+            change.T @ x[:6] + residual.T @ v[:6],
+        )
+        return 2 * (np.vstack([left, right]) + lam * v)
+
+    interval = 2 * values[0], values[:2].mean()
+    problem = problems.by_hand(
+        m.Euclidean(10, 1), cost, gradient, hessian, interval=interval
+    )
+    result = solver().run(problem, initial_point=np.zeros((10, 1)))
+    assert places(result) == pytest.approx(values[:1], rel=1e-4)
+    assert np.sum(result.point**2) == pytest.approx(values[0] - values[1], rel=1e-3)
+
+
 def test_an_easy_axis_swings_round_a_valley():
     problem = ParametricProblem(
         m.Euclidean(2),
