@@ -109,6 +109,8 @@ def accept(trial: Trial, jump: float | None = None) -> Iterator[Step]:
     size = abs(lam - state.current.parameter) if state.steps else 0.0
     if state.steps and size <= state.resolution:  # The path may have a corner here.
         state.corrected, jump = (), lam if jump is None else jump
+    if trial.corrector is DESCENT:  # What came before was no guide to this point.
+        state.corrected = ()
     events = []
     if trial.jumped and jump is not None:
         events.append(Event("jump", jump, point, point_before=state.current.point))

@@ -12,7 +12,7 @@ from ..geometry.curvature import Curvature
 from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem
 from .stability import escape, lowest_eigenvalues
-from .state import PathState, Sample
+from .state import NEWTON, PathState, Sample
 
 # A prediction that misses by less than this share of the step's chord, or by a few
 # times the corrector's own error, shows the path to be plainly smooth.
@@ -24,6 +24,8 @@ CONVEX_MARGIN = 10
 WILD = 100
 # What is known of a point holds while it moves by less than this share of its length.
 UNMOVED = 1e-4
+# A correction has left its branch once it is this share of the point's size away.
+STRAY = 0.1
 
 
 class Trial:
@@ -150,10 +152,15 @@ class Trial:
 
         Where the cost is convex, it changes by less than the first gradient times
         the distance, however steep the path is. Beside a pitchfork that change drowns
-        in rounding, but the distance is too large for the curvature.
+        in rounding, but the distance is too large for the curvature. A point where the
+        cost was flat had no basin, so any long way from it is a jump.
         """
         if not self.miss > self.error:
             return False
+        if self.state.samples and self.state.curvature is None:
+            size = self.state.geometry.length_scale(self.state.current.point)
+            if 0 < STRAY * size < self.chord:
+                return True
         if self.falls_more_than(2 * self.correction.gradient_norms[0] * self.miss):
             return True
         least = CONVEX_MARGIN * self.correction.start.residual / self.miss
@@ -182,6 +189,8 @@ def corrected(
 ) -> Trial:
     """Correct a point at λ, by default with the run's corrector."""
     problem, reach = state.at(lam), math.inf if corrector else state.reach
+    if corrector is NEWTON:
+        reach = STRAY * state.size(problem, start)
     corrector, predicted = (
         corrector or state.corrector_here(),
         not state.family.homotopy_steps,

@@ -415,7 +415,9 @@ def test_a_minimum_that_is_degenerate_all_along():
     assert result.point == pytest.approx([np.sin(1)]) and result.iterations < 30
 
 
-def test_a_flat_start_is_left_at_once():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_flat_start_is_left_at_once(seed):
+    np.random.seed(seed)
     a = symmetric(6, np.random.default_rng(0))
     problem = by_hand(
         m.Sphere(6),
@@ -428,6 +430,21 @@ def test_a_flat_start_is_left_at_once():
         result.cost == pytest.approx(np.linalg.eigvalsh(a)[0])
         and result.iterations < 10
     )
+
+
+def test_a_flat_start_with_a_symmetry_costs_little():
+    products = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        a, start = symmetric(8, rng), np.linalg.qr(rng.normal(size=(8, 3)))[0]
+        problem = ParametricProblem(
+            m.Stiefel(8, 3), lambda x, lam, a=a: lam * (x * (a @ x)).sum()
+        )
+        result = solver().run(problem, initial_point=start)
+        assert result.cost == pytest.approx(np.linalg.eigvalsh(a)[:3].sum())
+        assert places(result) == pytest.approx([0], abs=1e-6)
+        products.append(result.hessian_products)
+    assert np.median(products) < 500
 
 
 def test_a_wrapped_controller_changes_nothing():
