@@ -6,11 +6,15 @@ import pymanopt
 from pymanopt.manifolds import Euclidean, Sphere
 from pymanopt.optimizers import TrustRegions
 
-from pymanopt_continuation import ContinuationSolver, ParametricProblem
+from pymanopt_continuation import ArclengthSolver, ContinuationSolver, ParametricProblem
 
 
 def solver(**options):
     return ContinuationSolver(**{"verbosity": 0, **options})
+
+
+def arclength(**options):
+    return ArclengthSolver(verbosity=0, **options)
 
 
 def order(steps, errors):

@@ -70,6 +70,14 @@ class Curvature(NamedTuple):
         return GAP * self.positive / self.largest if between else 0.0
 
 
+def rounding_floor(largest: float) -> float:
+    """Return the gradient, over the point's size, that is mere rounding error.
+
+    Correcting it would only move the point along the orbit of a symmetry.
+    """
+    return NOISE_MARGIN * EPS * largest
+
+
 def lowest_curvature(
     system: LinearSystem,
     rng: np.random.Generator,

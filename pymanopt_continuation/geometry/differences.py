@@ -84,9 +84,11 @@ def linear_range(
         (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
     )
 
+    base = cost(point)
+
     def is_felt(move: float) -> bool:
         there = cost(geometry.retraction(point, move * unit))
-        return not math.isclose(cost(point), there, rel_tol=UNFELT)
+        return not math.isclose(base, there, rel_tol=UNFELT)
 
     before, least, length, pull = math.inf, LINEAR, None, geometry.norm(point, here)
     for (near, a), (far, b) in itertools.pairwise(slopes):

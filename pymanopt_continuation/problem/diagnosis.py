@@ -103,9 +103,10 @@ def hidden_length(problem: FrozenProblem, point: Point) -> float:
 
     Centred data give such points.
     """
-    geometry, cost = problem.geometry, problem.cost(point)
+    geometry = problem.geometry
     if not (geometry.is_cone and geometry.dim):
         return 0.0
+    cost = problem.cost(point)
     unit = geometry.seeded_tangent(point, np.random.default_rng(0))
 
     def is_slight(move: float) -> bool:

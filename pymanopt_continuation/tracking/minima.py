@@ -87,7 +87,7 @@ def _polish(trial: Trial) -> bool:
 
     # This spares an examination, unless the point slides off what may be a saddle.
     more = None
-    if state.samples and (last := state.samples[-1].curvature).gap:
+    if last := state.symmetry:
         more = polished(last, SHORT_STEP * trial.problem.length_scale(trial.point))
     if not (more and more.converged):
         if not trial.curvature.gap or trial.escape is not None:

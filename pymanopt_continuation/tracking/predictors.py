@@ -51,7 +51,7 @@ def _stable(state: PathState, steps: Sequence[Step], lam: float) -> list[Node]:
     the earlier point is integrated back from the tangents, as in Adams's method.
     """
     nodes, geometry = _spread(steps, lam), state.geometry
-    if not (state.samples and state.samples[-1].curvature.gap):
+    if not state.symmetry:
         return nodes
     if sum(n.conditions for n in nodes[:2]) < 4:
         return nodes[:SYMMETRIC_NODES]

@@ -15,8 +15,8 @@ from ..correctors.adapter import Correction, Corrector
 from ..correctors.convergence import Tolerance
 from ..correctors.newton import RiemannianNewton
 from ..geometry import Geometry
-from ..geometry.arrays import EPS, Point, Tangent, is_finite
-from ..geometry.curvature import NOISE_MARGIN, Curvature
+from ..geometry.arrays import Point, Tangent, is_finite
+from ..geometry.curvature import Curvature, rounding_floor
 from ..geometry.krylov import ROUNDING
 from ..problem.derivatives import parameter_scale
 from ..problem.diagnosis import hidden_length
@@ -262,6 +262,12 @@ class PathState(State):
         lowest = self.samples[-1].curvature.positive if self.samples else math.inf
         return lowest if lowest < math.inf else None
 
+    @property
+    def symmetry(self) -> Curvature | None:
+        """The eigenvalues last measured, if a gap parts null ones from the rest."""
+        last = self.samples[-1].curvature if self.samples else None
+        return last if last and last.gap else None
+
     def corrector_here(self) -> Corrector:
         """Return the run's corrector, unless a singular point would make it crawl."""
         crawls = isinstance(
@@ -278,7 +284,7 @@ class PathState(State):
 
     def tolerance_for(self, curvature: Curvature) -> Tolerance:
         """Return the tolerance at a point with these eigenvalues."""
-        floor = NOISE_MARGIN * EPS * curvature.largest if curvature.is_singular else 0.0
+        floor = rounding_floor(curvature.largest) if curvature.is_singular else 0.0
         return replace(self.tolerance, floor=floor)
 
     def solve(
@@ -286,7 +292,7 @@ class PathState(State):
     ) -> Tangent:
         """Solve with the Hessian, at right angles to its null directions."""
         system = problem.hessian_system(point)
-        if self.samples and (known := self.samples[-1].curvature).gap:
+        if known := self.symmetry:
             return system.solve(rhs, rtol, known.gap, ROUNDING * known.largest)
         return system.solve(rhs, rtol)
 

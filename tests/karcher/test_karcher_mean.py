@@ -228,7 +228,7 @@ def test_threads_keep_to_the_callers_limit(limit, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     with pytest.importorskip("threadpoolctl").threadpool_limits(limit):
         karcher_mean(SET)
-    assert max(counts) == limit
+    assert counts == {1, limit}  # Quick passes over few tiles stay on one thread.
 
 
 @pytest.mark.parametrize("seed", range(40))

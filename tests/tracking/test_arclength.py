@@ -7,7 +7,6 @@ import scipy.linalg
 from pymanopt import manifolds
 
 from pymanopt_continuation import (
-    ArclengthSolver,
     ConvergenceWarning,
     ParametricProblem,
     Status,
@@ -15,6 +14,7 @@ from pymanopt_continuation import (
 from tests.cases import (
     FOLD,
     Eigenvector,
+    arclength,
     avoided_crossing,
     double_well,
     hoop,
@@ -22,10 +22,6 @@ from tests.cases import (
     scalar,
     switching_field,
 )
-
-
-def arclength(**options):
-    return ArclengthSolver(verbosity=0, **options)
 
 
 def assert_events(result, kinds, parameters):

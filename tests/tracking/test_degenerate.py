@@ -7,14 +7,9 @@ from autograd import grad
 from pymanopt import manifolds as m
 from scipy.spatial.transform import Rotation
 
-from pymanopt_continuation import ArclengthSolver, ParametricProblem
+from pymanopt_continuation import ParametricProblem
 from tests import problems
-from tests.cases import solver
-
-
-def arclength():
-    return ArclengthSolver(verbosity=0)
-
+from tests.cases import arclength, solver
 
 both_solvers = pytest.mark.parametrize("make", [solver, arclength])
 

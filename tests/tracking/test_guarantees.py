@@ -11,7 +11,6 @@ from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
 from pymanopt_continuation import (
     AdaptiveSteps,
-    ArclengthSolver,
     ConvergenceWarning,
     ParametricProblem,
     RiemannianNewton,
@@ -19,15 +18,11 @@ from pymanopt_continuation import (
 )
 from pymanopt_continuation.geometry import krylov
 from tests import problems
-from tests.cases import scalar, solver, symmetric
+from tests.cases import arclength, scalar, solver, symmetric
 from tests.problems import by_hand, normalised, plain_by_hand
 
 SEEDS = range(3)
 UNITS = [(1e-12, 1), (1e12, 1), (1, 1e-9), (1, 1e9), (1e12, 1e-9)]
-
-
-def arclength(**options):
-    return ArclengthSolver(verbosity=0, **options)
 
 
 both_solvers = pytest.mark.parametrize("make", [solver, arclength])
@@ -338,6 +333,8 @@ def test_a_multiple_eigenvalue_is_one_event(make, multiplicity):
 
 
 def test_five_charges_lose_the_bipyramid():
+    curve = arclength().run(problems.charges(5, 30))
+    assert places(curve) == pytest.approx([21.14712], abs=1e-4)
     problem = problems.charges(5, 100)
     result = solver().run(problem)
     assert places(result) == pytest.approx([21.14712], abs=1e-4)

@@ -1,6 +1,7 @@
 """Choose between the path on one scale, and two fits of standardised columns."""
 
 import copy
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,7 +33,8 @@ def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model
     best, *others = _methods(entries, settings)
     if others and (count := len(entries.values)) > 1:
         trial = copy.deepcopy(rng)  # The final fit is as if it had been asked for.
-        splits = [entries.split(trial) for _ in range(0, _ENOUGH, count)[:_SPLITS]]
+        repeats = min(math.ceil(_ENOUGH / count), _SPLITS)
+        splits = [entries.split(trial) for _ in range(repeats)]
         spread = entries.column_moments()[1]
         if best == "path":  # Then count in the data's units, but for unlike columns.
             spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)

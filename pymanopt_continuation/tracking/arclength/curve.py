@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._status import Halt, Status
 from ...correctors.adapter import Correction
-from ...geometry.arrays import EPS, Point, Tangent, is_finite
-from ...geometry.curvature import NOISE_MARGIN
+from ...geometry.arrays import Point, Tangent, is_finite
+from ...geometry.curvature import rounding_floor
 from ...geometry.spectrum import Spectrum, lowest_eigenpairs
 from ...problem.diagnosis import measure_noise
 from ...problem.frozen import FrozenProblem
@@ -249,8 +249,7 @@ class CurveState(State):
     ) -> tuple[FrozenProblem, Correction]:
         """Apply Newton's method while it contracts, given the spectrum nearby."""
         limit = self.tolerance.gradient_norm
-        # Correcting rounding error would only move the point along a symmetry's orbit.
-        floor = NOISE_MARGIN * EPS * near.largest if near.nullity else 0.0
+        floor = rounding_floor(near.largest) if near.nullity else 0.0
         point, norms, iterates, length, left = start, [], [], math.inf, math.inf
         for _ in range(MAX_UPDATES):
             problem = self.at(lam)
