@@ -220,6 +220,30 @@ class Geometry:
         """Retract, with the retraction that best undoes `chord`."""
         return self.retraction(point, vector)
 
+    # A part of a point is what the user may give in a unit of its own: each entry of
+    # a Euclidean array, each factor of a product, and otherwise the whole point.
+
+    @cached_property
+    def part_dimensions(self) -> np.ndarray:
+        """The real dimension of each part."""
+        return np.array([int(self.dim)])
+
+    def part_norms(self, point: Point, vector: Tangent) -> np.ndarray:
+        """Return the length of each part of a tangent vector."""
+        return np.array([self.norm(point, vector)], float)
+
+    def part_sizes(self, point: Point) -> np.ndarray:
+        """Return the `length_scale` of each part."""
+        return np.array([self.length_scale(point)])
+
+    def part_distances(self, base: Point, other: Point) -> np.ndarray:
+        """Return the `chord_length` of each part."""
+        return np.array([self.chord_length(base, other)])
+
+    def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
+        """Multiply each part of a tangent vector by its own factor."""
+        return float(factors[0]) * vector
+
 
 class Stock(Geometry):
     """One of pymanopt's manifolds of single arrays, whose shape is known."""

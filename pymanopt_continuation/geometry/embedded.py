@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .arrays import EPS, adjoint
+from .arrays import EPS, adjoint, flatten
 from .base import Geometry, Stock
+from .cache import cached_property
 
 Array = np.ndarray
 
@@ -25,6 +26,35 @@ class Linear(Embedded):
     """A vector space."""
 
     is_cone = True
+
+
+class Entries(Linear):
+    """``Euclidean`` and ``ComplexEuclidean``, whose every real entry is a part."""
+
+    @cached_property
+    def part_dimensions(self) -> Array:
+        """One for each real entry."""
+        return np.ones(flatten(self._blank).size, int)
+
+    def part_norms(self, point: Array, vector: Array) -> Array:
+        """Return the sizes of the entries."""
+        return np.abs(self._entries(vector))
+
+    def part_sizes(self, point: Array) -> Array:
+        """Return the sizes of the entries."""
+        return np.abs(self._entries(point))
+
+    def part_distances(self, base: Array, other: Array) -> Array:
+        """Return the sizes of the entries' differences."""
+        return np.abs(self._entries(other - base))
+
+    def scaled(self, vector: Array, factors: Array) -> Array:
+        """Multiply entry by entry."""
+        entries = factors * self._entries(vector)
+        return entries.view(self._blank.dtype).reshape(self._blank.shape)
+
+    def _entries(self, array: Array) -> Array:
+        return np.asarray(array, self._blank.dtype).ravel().view(float)
 
 
 class InSubspace(Embedded):

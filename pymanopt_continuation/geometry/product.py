@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._pymanopt import ProductTangent
-from .arrays import Point
+from .arrays import Point, Tangent
 from .base import Geometry
 
 
@@ -41,12 +43,25 @@ class Factors(Geometry):
     chord_length = _factorwise("chord_length", _norm)
     chord_pull = _factorwise("chord_pull", ProductTangent)
     chord_retraction = _factorwise("chord_retraction", list)
+    part_norms = _factorwise("part_norms", np.concatenate)
+    part_sizes = _factorwise("part_sizes", np.concatenate)
+    part_distances = _factorwise("part_distances", np.concatenate)
+    part_dimensions = _of_all("part_dimensions", np.concatenate)
     example_point = _of_all("example_point", list)
     example_tangent = _of_all("example_tangent", ProductTangent)
     has_flat_metric = _of_all("has_flat_metric", all)
     is_cone = _of_all("is_cone", all)
     converts_hessians = _of_all("converts_hessians", all)
     _seen = _of_all("_seen", list)
+
+    def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
+        """Give each factor of the product its own numbers."""
+        pieces, start = [], 0
+        for factor, piece in zip(self.factors, vector, strict=True):
+            stop = start + len(factor.part_dimensions)
+            pieces.append(factor.scaled(piece, factors[start:stop]))
+            start = stop
+        return ProductTangent(pieces)
 
     def adopt(self, point: Point) -> None:
         """Give each factor its part."""

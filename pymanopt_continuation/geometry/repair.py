@@ -16,10 +16,10 @@ from .product import Factors
 
 _REPAIRS: dict[type, type[Geometry]] = {
     manifolds.ComplexCircle: embedded.Circles,
-    manifolds.ComplexEuclidean: embedded.Linear,
+    manifolds.ComplexEuclidean: embedded.Entries,
     manifolds.ComplexGrassmann: embedded.Subspaces,
     manifolds.Elliptope: embedded.Correlations,
-    manifolds.Euclidean: embedded.Linear,
+    manifolds.Euclidean: embedded.Entries,
     manifolds.FixedRankEmbedded: FixedRank,
     manifolds.Grassmann: embedded.Subspaces,
     manifolds.HermitianPositiveDefinite: hadamard.PositiveDefinite,
@@ -48,6 +48,9 @@ _INTERFACE = [
     if not name.startswith("_")
 ]
 
+# A Euclidean space that overrides one of these may tie its entries to one another.
+_COUPLING = ("inner_product", "projection", "retraction", "random_point")
+
 
 class _Lent:
     """A method of a twin that runs on its geometry."""
@@ -73,7 +76,12 @@ def _geometry_class(cls: Any, stock: Any) -> type[Geometry]:
     facts: dict[str, Any] = {"learns": cls.random_point is not stock.random_point}
     if cls.inner_product is not stock.inner_product:
         facts["has_flat_metric"] = Geometry.has_flat_metric
-    return type(_REPAIRS[stock].__name__, (_REPAIRS[stock],), facts)
+    known = _REPAIRS[stock]
+    if known is embedded.Entries and any(
+        getattr(cls, name) is not getattr(stock, name) for name in _COUPLING
+    ):
+        known = embedded.Linear
+    return type(known.__name__, (known,), facts)
 
 
 @cache
