@@ -12,9 +12,11 @@ from .base import DIFFERENCE_STEP, Geometry
 
 Field = Callable[[Point], Tangent]
 
-# The lengths that `linear_range` tries grow by this factor. They reach this far
-# either side of the point's size, or of 1 and twice as many decades at the origin.
-RUNG, REACH = 30, 1e12
+# The lengths that `linear_range` tries grow by this factor, so a walk is short.
+RUNG = 30
+# They reach this far either side of the point's size, and at the origin from the
+# inverse square of this up to it, which spans the units in common use.
+REACH = 1e12
 # A field is linear while its slope changes by less than this from rung to rung.
 LINEAR = 0.1
 # A slope that leaps from a change below this has met rounding, not curvature.
@@ -23,6 +25,8 @@ EXACT = 1e-9
 UNFELT = 1e-14
 # The second step of a slope, as a multiple of the first; odd, to round differently.
 COARSE = 7
+# Steps within this factor are alike: the wrong one costs two of ten digits.
+ALIKE = 100
 
 
 class LinearRange(NamedTuple):
@@ -66,17 +70,54 @@ def cost_slope(
     return (ahead - behind) / (2 * step)
 
 
+def split_by_units(
+    geometry: Geometry, point: Point, vector: Tangent, steps: np.ndarray
+) -> list[tuple[Tangent, float]]:
+    """Write a vector as a sum of pieces, each with a step length for a difference.
+
+    No part of the point may move by more than its entry in `steps`. The part that
+    gets there first sets the step of a piece. A part whose step is far longer, and
+    which would hardly move, is left for the next piece. So a vector that is in the
+    point's own units, or within one part, stays whole.
+    """
+    speeds = geometry.part_norms(point, vector) / steps
+    if not 0 < speeds.max() < math.inf:
+        return [(vector, float(steps.min()))]
+    pieces = []
+    while speeds.any():
+        first = speeds.argmax()
+        fast = ALIKE * speeds >= speeds[first]
+        taken = (speeds > 0) & (fast | (steps <= ALIKE * steps[first]))
+        piece = geometry.scaled(vector, taken.astype(float))
+        pieces.append((piece, float(geometry.norm(point, piece) / speeds[first])))
+        speeds = np.where(taken, 0.0, speeds)
+    return pieces
+
+
 def linear_range(
-    geometry: Geometry, cost: Callable[[Point], float], field: Field, point: Point
+    geometry: Geometry,
+    cost: Callable[[Point], float],
+    field: Field,
+    point: Point,
+    direction: Tangent = None,
+    size: float | None = None,
 ) -> LinearRange:
     """Walk away from a point until a cost's gradient bends, for a unit of length.
 
     On the way the slope first settles, as rounding loses its hold. If it changes by
     c at best, the field's noise is about c² / (4 RUNG), and its cube root suits a
     central difference.
+
+    The walk is along multiples of `direction`, by default a random vector of norm
+    one. It is the unit of length: of the results, and of the point's `size`.
     """
-    size, here = geometry.length_scale(point), field(point)
-    unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    unit, here = direction, field(point)
+    if direction is None:
+        unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    if size is None:
+        size = geometry.length_scale(point)
+        if direction is not None:
+            size /= geometry.norm(point, direction)
     first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
     count = math.log((REACH * max(size, 1) if geometry.is_cone else last) / first, RUNG)
     lengths = (first * RUNG ** np.arange(1.0, count)).tolist()
@@ -96,7 +137,7 @@ def linear_range(
         if not change <= LINEAR and EXACT < before <= LINEAR:
             if is_felt(far):
                 length = max(near, far / change)
-                return LinearRange(length, _share(least) * length)
+                return LinearRange(length, step_share(least) * length)
             least = LINEAR
         before, least = change, min(least, change if change else least)
         # At the origin, the distance to the field's zero will do until it bends.
@@ -104,11 +145,12 @@ def linear_range(
         if not (size or length) and reached and is_felt(far):
             length = max(near, pull / geometry.norm(point, b))
     # As it never bends, a longer step does no harm, and the size may be mere noise.
-    step = _share(least) * (length or last)
+    step = step_share(least) * (length or last)
     longer = (t for t in lengths if t > step)
     return LinearRange(length, next(filter(is_felt, [step, *longer]), step))
 
 
-def _share(least: float) -> float:
+def step_share(least: float) -> float:
+    """Return the share of a length to step by, given a walk's least change of slope."""
     noise = least**2 / (4 * RUNG) if least < LINEAR else 0.0
     return max(DIFFERENCE_STEP, noise ** (1 / 3))
