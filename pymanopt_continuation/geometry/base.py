@@ -1,5 +1,6 @@
 """What path tracking needs of a manifold, built from its required methods."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .arrays import (
     unflatten,
 )
 from .cache import cached_property
+from .dense_frame import DenseFrame
+from .frames import SMALL_BLOCK, Frame
 
 # The relative step at which a central difference balances rounding and truncation.
 DIFFERENCE_STEP = EPS ** (1 / 3)
@@ -48,6 +51,8 @@ class Geometry:
     # Whether only a real point can show what points look like, and the last that did.
     learns = True
     _seen: Point = None
+    # The methods of pymanopt's class that the user has replaced.
+    overridden: frozenset[str] = frozenset()
 
     def __init__(self, original: Manifold, twin: Manifold, stock: Any) -> None:
         """Take `stock` as the class of pymanopt's that the manifold has, if any."""
@@ -220,6 +225,35 @@ class Geometry:
         """Retract, with the retraction that best undoes `chord`."""
         return self.retraction(point, vector)
 
+    def frame(self, point: Point) -> Frame:
+        """Return an orthonormal basis of the tangent space, always the same one.
+
+        This default is dense, and raises ``LinAlgError`` where the manifold's methods
+        give no finite tangent space with a positive definite metric.
+        """
+
+        def project(vector: Tangent) -> Tangent:
+            vector = self.to_tangent_space(point, vector)
+            if "projection" in self.overridden:  # The inherited one may not know it.
+                vector = self.projection(point, self.embedding(point, vector))
+            return vector
+
+        zero, to_gradient = self._zero(point), None
+        if [z.shape for z in leaves(zero)] == [x.shape for x in leaves(point)]:
+            to_gradient = partial(self.euclidean_to_riemannian_gradient, point)
+        return DenseFrame(
+            zero, project, partial(self.inner_product, point), to_gradient
+        )
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether frames take linear time, with few entries to each coordinate.
+
+        A sparse cost then has a sparse Hessian in them, of one pattern at all
+        generic points.
+        """
+        return False
+
     # A part of a point is what the user may give in a unit of its own: each entry of
     # a Euclidean array, each factor of a product, and otherwise the whole point.
 
@@ -266,6 +300,9 @@ class Stock(Geometry):
 
     def _from_noise(self, noise: np.ndarray) -> np.ndarray:
         return self.stock.retraction(self.original, noise, self._blank)
+
+    def _is_stack_of_small_matrices(self) -> bool:
+        return self._blank.ndim == 3 and int(self.dim) <= SMALL_BLOCK * len(self._blank)
 
 
 def _arrays(value: Any, layout: Any) -> Point:

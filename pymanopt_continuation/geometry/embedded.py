@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from . import frames
 from .arrays import EPS, adjoint, flatten
 from .base import Geometry, Stock
 from .cache import cached_property
+from .frames import Frame
 
 Array = np.ndarray
 
@@ -22,6 +24,27 @@ class Embedded(Stock):
     to_tangent_space = Geometry.to_tangent_space
 
 
+class UnitNorm(Embedded):
+    """``Sphere``."""
+
+    def frame(self, point: Array) -> Frame:
+        """Reflect the axes."""
+        return frames.SphereFrame(point)
+
+
+class UnitColumns(Embedded):
+    """``Oblique``."""
+
+    def frame(self, point: Array) -> Frame:
+        """Reflect the axes, for each column."""
+        return frames.ColumnsFrame(point)
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether the columns are short."""
+        return len(self._blank) - 1 <= frames.SMALL_BLOCK
+
+
 class Linear(Embedded):
     """A vector space."""
 
@@ -30,6 +53,16 @@ class Linear(Embedded):
 
 class Entries(Linear):
     """``Euclidean`` and ``ComplexEuclidean``, whose every real entry is a part."""
+
+    has_local_frames = True
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return frames.EntryFrame(self._blank)
+
+    def frame(self, point: Array) -> Frame:
+        """Return the entries themselves."""
+        return self._frame
 
     @cached_property
     def part_dimensions(self) -> Array:
@@ -69,13 +102,48 @@ class InSubspace(Embedded):
 
 
 class LinearSubspace(InSubspace):
-    """``Symmetric`` and ``SkewSymmetric``."""
+    """Matrices that equal `sign` times their transposes."""
 
     is_cone = True
+    has_local_frames = True
+    sign: int
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return frames.HermitianFrame(self._blank, self.sign)
+
+    def frame(self, point: Array) -> Frame:
+        """Return the upper triangles."""
+        return self._frame
 
 
-class Frames(Embedded):
+class Symmetric(LinearSubspace):
+    """``Symmetric``."""
+
+    sign = 1
+
+
+class SkewSymmetric(LinearSubspace):
+    """``SkewSymmetric``."""
+
+    sign = -1
+
+
+class OrthonormalColumns(Embedded):
     """``Stiefel``."""
+
+    @cached_property
+    def _skew_frame(self) -> Frame:
+        return frames.HermitianFrame(adjoint(self._blank) @ self._blank, -1)
+
+    def frame(self, point: Array) -> Frame:
+        """Rotate the columns among themselves, and move them out of their span."""
+        return frames.StiefelFrame(point, self._skew_frame)
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether a point is a stack of small matrices."""
+        return self._is_stack_of_small_matrices()
 
     def weingarten(self, point: Array, vector: Array, normal: Array) -> Array:
         """Multiply in the order that forms no n×n matrix."""
@@ -86,6 +154,12 @@ class Frames(Embedded):
 
 class Circles(Embedded):
     """``ComplexCircle``."""
+
+    has_local_frames = True
+
+    def frame(self, point: Array) -> Frame:
+        """Turn each entry by itself."""
+        return frames.DiagonalFrame(1j * point / np.abs(point))
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
         """Rotate each entry."""
@@ -102,6 +176,16 @@ class Circles(Embedded):
 
 class Unitary(Embedded):
     """A matrix group, whose tangent vectors are stored in its Lie algebra."""
+
+    has_local_frames = True
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return frames.HermitianFrame(self._blank, -1)
+
+    def frame(self, point: Array) -> Frame:
+        """Return a basis of the Lie algebra."""
+        return self._frame
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Project an ambient vector."""
@@ -143,6 +227,15 @@ class Quotient(Embedded):
 
 class Subspaces(Quotient):
     """``Grassmann`` and ``ComplexGrassmann``."""
+
+    def frame(self, point: Array) -> Frame:
+        """Move the columns out of their span."""
+        return frames.ComplementFrame(np.asarray(point, self._blank.dtype))
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether a point is a stack of small matrices."""
+        return self._is_stack_of_small_matrices()
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Project without forming the projector."""

@@ -8,6 +8,7 @@ from .._pymanopt import FixedRankPoint, FixedRankTangent
 from .arrays import EPS, Point, Tangent
 from .base import Geometry
 from .cache import cached_property
+from .frames import BlockFrame, ComplementFrame, EntryFrame, Frame
 
 # The gradients in the two factors differ by rounding up to this many eps.
 ROUNDING_NOISE = 100
@@ -48,6 +49,12 @@ class FixedRank(Geometry):
         """Make the outer blocks orthogonal to the factors."""
         (u, _, vt), (up, core, vp) = point, vector
         return FixedRankTangent(up - u @ (u.T @ up), core, vp - vt.T @ (vt @ vp))
+
+    def frame(self, point: Point) -> Frame:
+        """Take the core as it is, and the outer blocks orthogonal to the factors."""
+        u, s, vt = point
+        blocks = [ComplementFrame(u), EntryFrame(np.diag(s)), ComplementFrame(vt.T)]
+        return BlockFrame(blocks, FixedRankTangent._make)
 
     def euclidean_to_riemannian_gradient(self, point: Point, gradient: Any) -> Tangent:
         """Convert the gradient in the factors, also at equal singular values.

@@ -8,7 +8,8 @@ from pymanopt.manifolds import SymmetricPositiveDefinite
 
 from .arrays import adjoint, is_finite
 from .base import Geometry, Stock
-from .cache import PointCache
+from .cache import PointCache, cached_property
+from .frames import CongruentFrame, DiagonalFrame, Frame, HermitianFrame, TracelessFrame
 
 Array = np.ndarray
 
@@ -36,6 +37,12 @@ class Hadamard(Stock):
 class PositiveEntries(Hadamard):
     """``Positive``."""
 
+    has_local_frames = True
+
+    def frame(self, point: Array) -> Frame:
+        """Measure each entry relative to its size."""
+        return DiagonalFrame(point)
+
     def _from_noise(self, noise: Array) -> Array:
         return np.exp(noise)
 
@@ -54,6 +61,14 @@ class PositiveEntries(Hadamard):
 
 class Ball(Hadamard):
     """``PoincareBall``."""
+
+    has_local_frames = True
+
+    def frame(self, point: Array) -> Frame:
+        """Shrink the axes by the conformal factor."""
+        return DiagonalFrame(
+            np.ones_like(point) / self.manifold.conformal_factor(point)
+        )
 
     def _from_noise(self, noise: Array) -> Array:
         return noise / (1 + np.linalg.norm(noise, axis=-1, keepdims=True))
@@ -125,6 +140,19 @@ class PositiveDefinite(Hadamard):
         values, vectors = np.linalg.eigh(whitened)
         return (vectors * function(values)[..., None, :]) @ adjoint(vectors)
 
+    @cached_property
+    def _frame_at_identity(self) -> Frame:
+        return HermitianFrame(self._blank, 1)
+
+    def frame(self, point: Array) -> Frame:
+        """Carry the frame at the identity to the point."""
+        return CongruentFrame(self._frame_at_identity, *self._cholesky_pair(point))
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether a point is a stack of small matrices."""
+        return self._is_stack_of_small_matrices()
+
     def unit_sized(self, point: Array, noise: Array) -> Array:
         """Undo the whitening."""
         factor = self._cholesky_pair(point)[0]
@@ -161,6 +189,10 @@ class PositiveDefinite(Hadamard):
 
 class UnitDeterminant(PositiveDefinite):
     """``SpecialHermitianPositiveDefinite``, a totally geodesic submanifold."""
+
+    @cached_property
+    def _frame_at_identity(self) -> Frame:
+        return TracelessFrame(self._blank)
 
     def _normalised(self, point: Array) -> Array:
         size = np.exp(np.linalg.slogdet(point)[1] / point.shape[-1])

@@ -9,6 +9,8 @@ import numpy as np
 from .._pymanopt import ProductTangent
 from .arrays import Point, Tangent
 from .base import Geometry
+from .cache import cached_property
+from .frames import SMALL_BLOCK, Frame, ProductFrame
 
 
 def _factorwise(name: str, gather: Callable[[list[Any]], Any]) -> Callable[..., Any]:
@@ -54,6 +56,16 @@ class Factors(Geometry):
     converts_hessians = _of_all("converts_hessians", all)
     _seen = _of_all("_seen", list)
 
+    def frame(self, point: Point) -> Frame:
+        """Join the frames of the factors."""
+        pairs = zip(self.factors, point, strict=True)
+        return ProductFrame([factor.frame(x) for factor, x in pairs], ProductTangent)
+
+    @cached_property
+    def has_local_frames(self) -> bool:
+        """Whether every factor has local frames or is small."""
+        return all(f.has_local_frames or f.dim <= SMALL_BLOCK for f in self.factors)
+
     def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
         """Give each factor of the product its own numbers."""
         pieces, start = [], 0
@@ -74,3 +86,18 @@ class Factors(Geometry):
             return self.example_point
         pairs = zip(self.factors, value, strict=True)
         return [factor.template(part, afresh) for factor, part in pairs]
+
+
+class TiedFactors(Factors):
+    """A subclass of ``Product`` whose metric or constraints may tie its factors.
+
+    Its whole point is one part.
+    """
+
+    frame = Geometry.frame
+    has_local_frames = False
+    part_dimensions = Geometry.part_dimensions
+    part_norms = Geometry.part_norms
+    part_sizes = Geometry.part_sizes
+    part_distances = Geometry.part_distances
+    scaled = Geometry.scaled

@@ -12,7 +12,7 @@ from .._pymanopt import correct_dimension
 from . import embedded, hadamard
 from .base import LINK, Geometry
 from .fixed_rank import FixedRank
-from .product import Factors
+from .product import Factors, TiedFactors
 
 _REPAIRS: dict[type, type[Geometry]] = {
     manifolds.ComplexCircle: embedded.Circles,
@@ -23,20 +23,20 @@ _REPAIRS: dict[type, type[Geometry]] = {
     manifolds.FixedRankEmbedded: FixedRank,
     manifolds.Grassmann: embedded.Subspaces,
     manifolds.HermitianPositiveDefinite: hadamard.PositiveDefinite,
-    manifolds.Oblique: embedded.Embedded,
+    manifolds.Oblique: embedded.UnitColumns,
     manifolds.PoincareBall: hadamard.Ball,
     manifolds.Positive: hadamard.PositiveEntries,
     manifolds.Product: Factors,
     manifolds.PSDFixedRank: embedded.Gramians,
     manifolds.PSDFixedRankComplex: embedded.Gramians,
-    manifolds.SkewSymmetric: embedded.LinearSubspace,
+    manifolds.SkewSymmetric: embedded.SkewSymmetric,
     manifolds.SpecialHermitianPositiveDefinite: hadamard.UnitDeterminant,
     manifolds.SpecialOrthogonalGroup: embedded.Rotations,
-    manifolds.Sphere: embedded.Embedded,
+    manifolds.Sphere: embedded.UnitNorm,
     manifolds.SphereSubspaceComplementIntersection: embedded.InSubspace,
     manifolds.SphereSubspaceIntersection: embedded.InSubspace,
-    manifolds.Stiefel: embedded.Frames,
-    manifolds.Symmetric: embedded.LinearSubspace,
+    manifolds.Stiefel: embedded.OrthonormalColumns,
+    manifolds.Symmetric: embedded.Symmetric,
     manifolds.SymmetricPositiveDefinite: hadamard.PositiveDefinite,
     manifolds.UnitaryGroup: embedded.Unitary,
 }
@@ -48,8 +48,10 @@ _INTERFACE = [
     if not name.startswith("_")
 ]
 
+# The methods that define the tangent spaces and their metric.
+_TANGENT_SPACE = {"inner_product", "projection", "to_tangent_space", "embedding"}
 # A Euclidean space that overrides one of these may tie its entries to one another.
-_COUPLING = ("inner_product", "projection", "retraction", "random_point")
+_COUPLING = {*_TANGENT_SPACE, "retraction", "random_point"}
 
 
 class _Lent:
@@ -68,28 +70,43 @@ def _lender(classes: list[type], *bases: type) -> type:
     return type("Lent", bases, {n: _Lent(found[n]) for n in _INTERFACE if n in found})
 
 
+def _overridden(manifold: Manifold, stock: Any) -> frozenset[str]:
+    """Name the methods of pymanopt's class that a subclass or instance replaces."""
+    cls = manifold.__class__
+    return frozenset(
+        name
+        for name in _INTERFACE
+        if hasattr(stock, name)
+        and (name in vars(manifold) or getattr(cls, name) is not getattr(stock, name))
+    )
+
+
 @cache
-def _geometry_class(cls: Any, stock: Any) -> type[Geometry]:
-    """Drop what is known of pymanopt's class where a subclass overrides it."""
+def _geometry_class(stock: Any, overridden: frozenset[str]) -> type[Geometry]:
+    """Drop what is known of pymanopt's class where the user overrides it."""
     if stock is None:
         return Geometry
-    facts: dict[str, Any] = {"learns": cls.random_point is not stock.random_point}
-    if cls.inner_product is not stock.inner_product:
+    known, learns = _REPAIRS[stock], "random_point" in overridden
+    facts: dict[str, Any] = {"overridden": overridden, "learns": learns}
+    if "inner_product" in overridden:
         facts["has_flat_metric"] = Geometry.has_flat_metric
-    known = _REPAIRS[stock]
-    if known is embedded.Entries and any(
-        getattr(cls, name) is not getattr(stock, name) for name in _COUPLING
-    ):
+    if known is Factors:
+        if overridden & _TANGENT_SPACE:
+            known = TiedFactors
+    elif known is embedded.Entries and overridden & _COUPLING:
         known = embedded.Linear
+    elif learns or overridden & _TANGENT_SPACE:
+        facts["frame"] = Geometry.frame
+        facts["has_local_frames"] = False
     return type(known.__name__, (known,), facts)
 
 
 @cache
-def _twin_class(cls: Any, stock: Any) -> type:
+def _twin_class(cls: Any, stock: Any, geometry_class: Any) -> type:
     """Order the bases: a user's overrides, repairs, pymanopt's class, fallbacks."""
     bases = list(cls.__mro__[: cls.__mro__.index(Manifold)])
     if stock:
-        repairs = [base for base in _REPAIRS[stock].__mro__ if base is not Geometry]
+        repairs = [base for base in geometry_class.__mro__ if base is not Geometry]
         bases.insert(bases.index(stock), _lender(repairs))
     bases.append(_lender([Geometry], Manifold))
     return type(cls.__name__, tuple(bases), {"__reduce_ex__": _reduce_twin})
@@ -113,8 +130,9 @@ def repair(manifold: Manifold) -> Geometry:
         return vars(manifold)[LINK]
     cls: Any = manifold.__class__
     stock: Any = next((base for base in cls.__mro__ if base in _REPAIRS), None)
-    twin: Any = object.__new__(_twin_class(cls, stock))
-    geometry = _geometry_class(cls, stock)(manifold, twin, stock)
+    geometry_class: Any = _geometry_class(stock, _overridden(manifold, stock))
+    twin: Any = object.__new__(_twin_class(cls, stock, geometry_class))
+    geometry = geometry_class(manifold, twin, stock)
     vars(twin).update(vars(manifold), **{LINK: geometry})
     if isinstance(geometry, Factors):
         geometry.factors = tuple(map(repair, manifold.manifolds))
