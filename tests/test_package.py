@@ -19,6 +19,7 @@ LAYERS = [
     "_pymanopt",
     "_checks",
     "geometry",
+    "hessian",
     "problem",
     "correctors",
     "tracking",

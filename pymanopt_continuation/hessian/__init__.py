@@ -1,0 +1,1 @@
+"""The Hessian at a point, as a matrix or as an operator."""
