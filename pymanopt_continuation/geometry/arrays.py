@@ -1,5 +1,6 @@
 """Points and tangent vectors as nested sequences of arrays."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -11,13 +12,20 @@ Operator: TypeAlias = Callable[[Tangent], Tangent]
 
 EPS = float(np.finfo(float).eps)
 _SEQUENCES = (list, tuple)
+_COMPLEX = np.dtype(complex)
 
 
 def leaves(tree: Any) -> list[np.ndarray]:
     """List the arrays of a point or vector, in the order a cost takes them."""
-    if isinstance(tree, _SEQUENCES):
-        return [leaf for part in tree for leaf in leaves(part)]
-    return [tree]
+    if not isinstance(tree, _SEQUENCES):
+        return [tree]
+    found = []
+    for part in tree:
+        if isinstance(part, _SEQUENCES):
+            found += leaves(part)
+        else:
+            found.append(part)
+    return found
 
 
 def rebuild(template: Any, arrays: Iterable[np.ndarray]) -> Any:
@@ -40,39 +48,62 @@ def contain(template: Any, parts: list[Any]) -> Any:
 
 def copied(tree: Any, *, writeable: bool = True) -> Any:
     """Return a copy that shares no memory with `tree`."""
-    arrays = [np.array(leaf) for leaf in leaves(tree)]
-    for array in arrays:
-        array.flags.writeable = writeable
-    return rebuild(tree, arrays)
+    if isinstance(tree, _SEQUENCES):
+        return contain(tree, [copied(part, writeable=writeable) for part in tree])
+    array = np.array(tree)
+    if not writeable:
+        array.setflags(write=False)
+    return array
 
 
 def is_frozen(tree: Any) -> bool:
     """Tell whether every array is read-only, and no view of one that may not be."""
-    return all(a.flags.owndata and not a.flags.writeable for a in leaves(tree))
+    if isinstance(tree, _SEQUENCES):
+        return all(map(is_frozen, tree))
+    flags = tree.flags
+    return flags.owndata and not flags.writeable
 
 
 def is_finite(tree: Any) -> bool:
     """Tell whether every entry is finite."""
-    return all(np.isfinite(leaf).all() for leaf in leaves(tree))
+    if isinstance(tree, _SEQUENCES):
+        return all(map(is_finite, tree))
+    finite = np.isfinite(tree)
+    return bool(np.count_nonzero(finite) == finite.size)  # Quicker than all().
 
 
 def flatten(tree: Any) -> np.ndarray:
     """Return all entries as one real vector."""
-    parts = [np.ravel(leaf) for leaf in leaves(tree)]
-    parts = [part.view(float) if part.dtype == complex else part for part in parts]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if isinstance(tree, _SEQUENCES):
+        parts = [flatten(part) for part in tree]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    entries = np.asarray(tree).ravel()
+    return entries.view(float) if entries.dtype == _COMPLEX else entries
 
 
 def unflatten(template: Any, vector: np.ndarray) -> Any:
     """Undo `flatten`, with the shapes and types of `template`."""
+    if not isinstance(template, _SEQUENCES):
+        return _shaped(template, vector, 0)
     arrays, start = [], 0
     for leaf in leaves(template):
-        is_complex = leaf.dtype == complex
-        stop = start + leaf.size * (1 + is_complex)
-        part = np.ascontiguousarray(vector[start:stop])
-        arrays.append((part.view(complex) if is_complex else part).reshape(leaf.shape))
-        start = stop
+        arrays.append(_shaped(leaf, vector, start))
+        start += 2 * leaf.size if leaf.dtype == _COMPLEX else leaf.size
     return rebuild(template, arrays)
+
+
+def _shaped(leaf: np.ndarray, vector: np.ndarray, start: int) -> np.ndarray:
+    """Make an array like `leaf` of the entries of `vector` from `start` on."""
+    if leaf.dtype == _COMPLEX:
+        entries = np.ascontiguousarray(vector[start : start + 2 * leaf.size])
+        return entries.view(complex).reshape(leaf.shape)
+    return np.ascontiguousarray(vector[start : start + leaf.size]).reshape(leaf.shape)
+
+
+def stored_norm(tree: Any) -> float:
+    """Return the Euclidean norm of all entries."""
+    entries = flatten(tree)
+    return math.sqrt(entries.dot(entries))
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:

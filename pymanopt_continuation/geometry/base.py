@@ -1,5 +1,6 @@
 """What path tracking needs of a manifold, built from its required methods."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from .arrays import (
     is_finite,
     leaves,
     rebuild,
+    stored_norm,
     unflatten,
 )
 from .cache import cached_property
@@ -28,9 +30,11 @@ from .frames import SMALL_BLOCK, Frame
 DIFFERENCE_STEP = EPS ** (1 / 3)
 # The share of a typical distance that pymanopt's TrustRegions starts with.
 FIRST_RADIUS = 1 / 8
-# The tolerances of the flow that stands in for a retraction: near rounding, since
+# The flow that stands in for a retraction is integrated nearly to rounding, since
 # gradients are differenced along it.
-FLOW_TOLERANCES = {"rtol": 1e-13, "atol": 1e-15}
+FLOW_RELATIVE_ERROR = 1e-13
+# Where an entry of that flow is near zero, the rounding of entries near 1 will do.
+FLOW_ABSOLUTE_ERROR = 1e-15
 # Two norms of a vector that agree to within this rounding come from one metric.
 SAME_NORM = 1e-12
 # The one attribute that a twin has beyond those of the user's manifold.
@@ -46,6 +50,21 @@ class Geometry:
     a submanifold of the space of arrays that its points are stored in.
     """
 
+    # `repair` sets these to the twin's methods. It does the same for the methods of
+    # pymanopt's that are defined below, so that a user's overrides come first.
+    dist: Callable[..., float]
+    embedding: Callable[..., Any]
+    euclidean_to_riemannian_hessian: Callable[..., Tangent]
+    exp: Callable[..., Point]
+    inner_product: Callable[..., float]
+    log: Callable[..., Tangent]
+    norm: Callable[..., float]
+    pair_mean: Callable[..., Point]
+    projection: Callable[..., Tangent]
+    random_point: Callable[..., Point]
+    random_tangent_vector: Callable[..., Tangent]
+    zero_vector: Callable[..., Tangent]
+
     # Whether every positive multiple of a point is one, so that points have units.
     is_cone = False
     # Whether only a real point can show what points look like, and the last that did.
@@ -58,8 +77,25 @@ class Geometry:
         """Take `stock` as the class of pymanopt's that the manifold has, if any."""
         self.original, self.manifold, self.stock = original, twin, stock
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("manifold"), name)
+    @property
+    def dim(self) -> int:
+        """The real dimension that the manifold declares."""
+        return self.manifold.dim
+
+    @property
+    def num_values(self) -> int:
+        """The number of arrays in a point."""
+        return self.manifold.num_values
+
+    @property
+    def point_layout(self) -> Any:
+        """How the arrays of a point are grouped."""
+        return self.manifold.point_layout
+
+    @property
+    def typical_dist(self) -> float:
+        """The manifold's scale; raises ``NotImplementedError`` if it has none."""
+        return self.manifold.typical_dist
 
     def __str__(self) -> str:
         return str(self.manifold)
@@ -81,7 +117,14 @@ class Geometry:
             at = unflatten(point, entries)
             return flatten(self.embedding(at, self.projection(at, vector)))
 
-        flow = solve_ivp(velocity, (0, 1), flatten(point), "DOP853", **FLOW_TOLERANCES)
+        flow = solve_ivp(
+            velocity,
+            (0, 1),
+            flatten(point),
+            "DOP853",
+            rtol=FLOW_RELATIVE_ERROR,
+            atol=FLOW_ABSOLUTE_ERROR,
+        )
         return unflatten(point, flow.y[:, -1])
 
     def transport(self, point_a: Point, point_b: Point, vector: Tangent) -> Tangent:
@@ -121,7 +164,9 @@ class Geometry:
         """Make a point of the manifold the example, if one is needed."""
         if self.learns and point is not None:
             zero, point = self._zero(point), copied(point)
-            vars(self).update(example_point=point, example_tangent=zero, _seen=point)
+            self.example_point = point
+            self.example_tangent = zero
+            self._seen = point
 
     def template(self, value: Any, afresh: bool) -> Point:
         """Return a point with the containers, shapes and types that `value` needs.
@@ -150,6 +195,19 @@ class Geometry:
         point, rng = self.example_point, np.random.default_rng(0)
         vectors = (self.seeded_tangent(point, rng) for _ in range(2))
         return all(abs(np.linalg.norm(flatten(v)) - 1) < SAME_NORM for v in vectors)
+
+    @cached_property
+    def is_vector_space(self) -> bool:
+        """Whether points are known to be vectors, which a retraction just adds."""
+        return False
+
+    @cached_property
+    def has_straight_chords(self) -> bool:
+        """Whether `chord` is known to project the difference of the stored arrays.
+
+        Then `embedding` gives the velocity of those arrays, too.
+        """
+        return False
 
     @cached_property
     def converts_hessians(self) -> bool:
@@ -183,7 +241,7 @@ class Geometry:
 
     def length_scale(self, point: Point) -> float:
         """Return the length of a step that changes `point` altogether; it may be 0."""
-        return float(np.linalg.norm(flatten(point))) if self.has_flat_metric else 1.0
+        return stored_norm(point) if self.has_flat_metric else 1.0
 
     def difference_step(self, point: Point) -> float:
         """Return a step for central differences, for all that the geometry knows."""
@@ -214,7 +272,7 @@ class Geometry:
 
     def chord_length(self, base: Point, other: Point) -> float:
         """Measure how far apart two points are; zero only if they are the same."""
-        return float(np.linalg.norm(flatten(self.ambient_offset(base, other))))
+        return stored_norm(self.ambient_offset(base, other))
 
     def chord_pull(self, base: Point, other: Point) -> Tangent:
         """Return minus the gradient, at `base`, of half the squared chord length."""
@@ -295,7 +353,8 @@ class Stock(Geometry):
     @cached_property
     def example_point(self) -> np.ndarray:
         """A point in general position, and always the same."""
-        noise = np.random.default_rng(0).standard_normal(flatten(self._blank).size)
+        # Tangents are drawn with seed 0, and on a sphere the same noise has none.
+        noise = np.random.default_rng(1).standard_normal(flatten(self._blank).size)
         return self._from_noise(unflatten(self._blank, noise))
 
     def _from_noise(self, noise: np.ndarray) -> np.ndarray:

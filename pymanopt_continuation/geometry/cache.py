@@ -41,8 +41,12 @@ class PointCache(Generic[T]):
 
     def __call__(self, *arguments: Any) -> T:
         """Return ``function(*arguments)``."""
-        arrays = [np.ascontiguousarray(leaf) for leaf in leaves(arguments)]
         entries = self._entries
+        if entries and len(arguments) == 1 and isinstance(arguments[0], np.ndarray):
+            keys, value = entries[0]  # The usual case: the last array again.
+            if len(keys) == 1 and _holds(keys[0], np.ascontiguousarray(arguments[0])):
+                return value
+        arrays = [np.ascontiguousarray(leaf) for leaf in leaves(arguments)]
         for entry in entries:
             if len(entry[0]) == len(arrays) and all(map(_holds, entry[0], arrays)):
                 break

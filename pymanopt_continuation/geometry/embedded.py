@@ -1,9 +1,11 @@
 """Repairs of the manifolds that carry the metric of their ambient space."""
 
+import math
+
 import numpy as np
 
 from . import frames
-from .arrays import EPS, adjoint, flatten
+from .arrays import EPS, adjoint
 from .base import Geometry, Stock
 from .cache import cached_property
 from .frames import Frame
@@ -15,10 +17,15 @@ class Embedded(Stock):
     """A real and quick inner product, and tangent vectors that keep the constraints."""
 
     has_flat_metric = True
+    has_straight_chords = True
 
     def inner_product(self, point: Array, a: Array, b: Array) -> float:
         """Return the real part of the dot product."""
         return np.vdot(a, b).real
+
+    def norm(self, point: Array, tangent_vector: Array) -> float:
+        """Return the Frobenius norm, as a NumPy number like pymanopt's."""
+        return np.float64(math.sqrt(np.vdot(tangent_vector, tangent_vector).real))
 
     # Some of pymanopt's are the identity, which enforces no constraint.
     to_tangent_space = Geometry.to_tangent_space
@@ -46,7 +53,7 @@ class UnitColumns(Embedded):
 
 
 class Linear(Embedded):
-    """A vector space."""
+    """A subclass of ``Euclidean`` that may tie its entries to one another."""
 
     is_cone = True
 
@@ -54,7 +61,21 @@ class Linear(Embedded):
 class Entries(Linear):
     """``Euclidean`` and ``ComplexEuclidean``, whose every real entry is a part."""
 
+    is_vector_space = True
     has_local_frames = True
+
+    def to_tangent_space(self, point: Array, vector: Array) -> Array:
+        """Return the vector, since every array is tangent."""
+        return vector
+
+    def chord(self, base: Array, other: Array) -> Array:
+        """Subtract."""
+        return other - base
+
+    def seeded_tangent(self, point: Array, rng: np.random.Generator) -> Array:
+        """Normalise white noise."""
+        noise = self._frame.vector(rng.standard_normal(self._frame.size))
+        return noise / self.norm(point, noise)
 
     @cached_property
     def _frame(self) -> Frame:
@@ -67,27 +88,23 @@ class Entries(Linear):
     @cached_property
     def part_dimensions(self) -> Array:
         """One for each real entry."""
-        return np.ones(flatten(self._blank).size, int)
+        return self._frame.part_dimensions
 
     def part_norms(self, point: Array, vector: Array) -> Array:
         """Return the sizes of the entries."""
-        return np.abs(self._entries(vector))
+        return np.abs(self._frame.coordinates(vector))
 
     def part_sizes(self, point: Array) -> Array:
         """Return the sizes of the entries."""
-        return np.abs(self._entries(point))
+        return np.abs(self._frame.coordinates(point))
 
     def part_distances(self, base: Array, other: Array) -> Array:
         """Return the sizes of the entries' differences."""
-        return np.abs(self._entries(other - base))
+        return np.abs(self._frame.coordinates(other - base))
 
     def scaled(self, vector: Array, factors: Array) -> Array:
         """Multiply entry by entry."""
-        entries = factors * self._entries(vector)
-        return entries.view(self._blank.dtype).reshape(self._blank.shape)
-
-    def _entries(self, array: Array) -> Array:
-        return np.asarray(array, self._blank.dtype).ravel().view(float)
+        return self._frame.vector(factors * self._frame.coordinates(vector))
 
 
 class InSubspace(Embedded):
@@ -105,6 +122,7 @@ class LinearSubspace(InSubspace):
     """Matrices that equal `sign` times their transposes."""
 
     is_cone = True
+    is_vector_space = True
     has_local_frames = True
     sign: int
 
@@ -216,6 +234,8 @@ class Rotations(Unitary):
 class Quotient(Embedded):
     """Matrices up to a rotation of their columns."""
 
+    has_straight_chords = False
+
     def ambient_offset(self, base: Array, other: Array) -> Array:
         """Subtract from the representative of `other` that is nearest to `base`."""
         overlap = adjoint(other) @ base
@@ -266,6 +286,10 @@ class Correlations(Gramians):
     """``Elliptope``."""
 
     is_cone = False
+
+    def norm(self, point: Array, tangent_vector: Array) -> float:
+        """Follow the inner product, as pymanopt's does if a subclass changes that."""
+        return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Remove the normal part of each row, and then the vertical part."""

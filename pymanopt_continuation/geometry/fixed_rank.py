@@ -19,7 +19,8 @@ LEAST_GAP = 1e-7
 class FixedRank(Geometry):
     """Matrices ``u @ diag(s) @ vt``, with tangent vectors ``(Up, M, Vp)``."""
 
-    has_flat_metric = is_cone = True
+    has_flat_metric = True
+    is_cone = True
     # A Hessian in the factors says too little about one in their product.
     converts_hessians = False
 

@@ -75,10 +75,10 @@ class Ball(Hadamard):
 
     def log(self, point_a: Array, point_b: Array) -> Array:
         """Return the logarithm, also of a point at itself."""
-        offset = self.mobius_addition(-point_a, point_b)
+        offset = self.manifold.mobius_addition(-point_a, point_b)
         length = np.linalg.norm(offset, axis=-1, keepdims=True)
         stretch = np.arctanh(length) / np.where(length > 0, length, 1)
-        return 2 * stretch * offset / self.conformal_factor(point_a)
+        return 2 * stretch * offset / self.manifold.conformal_factor(point_a)
 
     def transport(self, point_a: Array, point_b: Array, vector: Array) -> Array:
         """Transport in parallel: apply the gyration gyr[b, -a], and rescale."""

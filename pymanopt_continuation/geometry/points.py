@@ -79,6 +79,12 @@ def _conform(template: Any, value: Any, name: str) -> Any:
             )
         pairs = enumerate(zip(template, value, strict=True))
         return contain(template, [_conform(*p, f"{name}[{i}]") for i, p in pairs])
+    if (
+        type(value) is np.ndarray
+        and value.shape == template.shape
+        and value.dtype == template.dtype == float
+    ):
+        return value.copy()
     try:
         array = np.asarray(value)
         array = array.astype(complex if array.dtype.kind == "c" else float)

@@ -35,6 +35,10 @@ class Factors(Geometry):
     factors: tuple[Geometry, ...]
 
     inner_product = _factorwise("inner_product", sum)
+    projection = _factorwise("projection", ProductTangent)
+    to_tangent_space = _factorwise("to_tangent_space", ProductTangent)
+    retraction = _factorwise("retraction", list)
+    transport = _factorwise("transport", ProductTangent)
     embedding = _factorwise("embedding", list)
     unit_sized = _factorwise("unit_sized", ProductTangent)
     cleaned = _factorwise("cleaned", list)
@@ -48,10 +52,11 @@ class Factors(Geometry):
     part_norms = _factorwise("part_norms", np.concatenate)
     part_sizes = _factorwise("part_sizes", np.concatenate)
     part_distances = _factorwise("part_distances", np.concatenate)
-    part_dimensions = _of_all("part_dimensions", np.concatenate)
     example_point = _of_all("example_point", list)
     example_tangent = _of_all("example_tangent", ProductTangent)
     has_flat_metric = _of_all("has_flat_metric", all)
+    is_vector_space = _of_all("is_vector_space", all)
+    has_straight_chords = _of_all("has_straight_chords", all)
     is_cone = _of_all("is_cone", all)
     converts_hessians = _of_all("converts_hessians", all)
     _seen = _of_all("_seen", list)
@@ -65,6 +70,11 @@ class Factors(Geometry):
     def has_local_frames(self) -> bool:
         """Whether every factor has local frames or is small."""
         return all(f.has_local_frames or f.dim <= SMALL_BLOCK for f in self.factors)
+
+    @cached_property
+    def part_dimensions(self) -> np.ndarray:
+        """Those of each factor in turn."""
+        return np.concatenate([factor.part_dimensions for factor in self.factors])
 
     def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
         """Give each factor of the product its own numbers."""
@@ -96,6 +106,8 @@ class TiedFactors(Factors):
 
     frame = Geometry.frame
     has_local_frames = False
+    is_vector_space = False
+    has_straight_chords = False
     part_dimensions = Geometry.part_dimensions
     part_norms = Geometry.part_norms
     part_sizes = Geometry.part_sizes

@@ -1,12 +1,11 @@
 """Give any pymanopt manifold a complete and correct geometry."""
 
-import inspect
 from collections import ChainMap
 from functools import cache
 from typing import Any
 
 from pymanopt import manifolds
-from pymanopt.manifolds.manifold import Manifold, RiemannianSubmanifold
+from pymanopt.manifolds.manifold import Manifold
 
 from .._pymanopt import correct_dimension
 from . import embedded, hadamard
@@ -42,15 +41,29 @@ _REPAIRS: dict[type, type[Geometry]] = {
 }
 
 # pymanopt's methods, which a geometry and its twin have in common.
-_INTERFACE = [
-    name
-    for name, _ in inspect.getmembers(RiemannianSubmanifold, inspect.isfunction)
-    if not name.startswith("_")
-]
+_INTERFACE = (
+    "dist",
+    "embedding",
+    "euclidean_to_riemannian_gradient",
+    "euclidean_to_riemannian_hessian",
+    "exp",
+    "inner_product",
+    "log",
+    "norm",
+    "pair_mean",
+    "projection",
+    "random_point",
+    "random_tangent_vector",
+    "retraction",
+    "to_tangent_space",
+    "transport",
+    "weingarten",
+    "zero_vector",
+)
 
 # The methods that define the tangent spaces and their metric.
 _TANGENT_SPACE = {"inner_product", "projection", "to_tangent_space", "embedding"}
-# A Euclidean space that overrides one of these may tie its entries to one another.
+# A class that overrides one of these may tie its entries together, or bend its space.
 _COUPLING = {*_TANGENT_SPACE, "retraction", "random_point"}
 
 
@@ -90,6 +103,9 @@ def _geometry_class(stock: Any, overridden: frozenset[str]) -> type[Geometry]:
     facts: dict[str, Any] = {"overridden": overridden, "learns": learns}
     if "inner_product" in overridden:
         facts["has_flat_metric"] = Geometry.has_flat_metric
+    if known is not Factors and overridden & _COUPLING:
+        facts["is_vector_space"] = False
+        facts["has_straight_chords"] = False
     if known is Factors:
         if overridden & _TANGENT_SPACE:
             known = TiedFactors
@@ -133,10 +149,12 @@ def repair(manifold: Manifold) -> Geometry:
     geometry_class: Any = _geometry_class(stock, _overridden(manifold, stock))
     twin: Any = object.__new__(_twin_class(cls, stock, geometry_class))
     geometry = geometry_class(manifold, twin, stock)
-    vars(twin).update(vars(manifold), **{LINK: geometry})
+    twin.__dict__ = {**vars(manifold), LINK: geometry}  # A shallow copy, and the link.
     if isinstance(geometry, Factors):
         geometry.factors = tuple(map(repair, manifold.manifolds))
         twin.manifolds = tuple(factor.manifold for factor in geometry.factors)
     correct_dimension(twin)
-    vars(geometry).update({n: getattr(twin, n) for n in _INTERFACE if hasattr(twin, n)})
+    for name in _INTERFACE:
+        if hasattr(twin, name):  # Only a submanifold has a Weingarten map.
+            setattr(geometry, name, getattr(twin, name))
     return geometry
