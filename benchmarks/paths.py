@@ -1,78 +1,178 @@
-"""Default runs against a warm-started TrustRegions loop, in Hessian products."""
+"""Default runs against a warm-started TrustRegions loop, with the same 101 stops."""
+
+import warnings
+from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
+from pymanopt.optimizers import TrustRegions
+from scipy.stats import gmean
 
 from benchmarks.tables import main, table, timed
 from pymanopt_continuation import ContinuationSolver
 from tests import problems
-from tests.plain_problems import trust_regions
+from tests.structures import Model, eigenvalues
 
-# The loop's values of λ, and how far it moves each start, so that it leaves saddles.
-VALUES, NUDGE = 101, 1e-3
+# The number of values of λ at which both sides give a solution.
+STOPS = 101
+
+# How far the loop moves each start, on problems where it would end on a saddle.
+NUDGE = 1e-3
+
+# Each side runs this many times, in turn, and its best time counts.
+REPEATS = 3
+
+# The number of landscapes of each size.
+SEEDS = 10
 
 PROBLEMS = {
-    "five charges, s from 1 to 100": lambda: [problems.charges(5, 100)],
-    "seven charges, s from 1 to 8": lambda: [problems.charges(7, 8)],
-    "rod of 400 elements": lambda: [problems.rod(400, 10)],
-    "rod of 1500 elements": lambda: [problems.rod(1500)],
-    "Gross–Pitaevskii ground state": lambda: [problems.condensate()],
-    "smoothed maximum": lambda: [problems.smoothed_maximum()],
-    "20 landscapes, 2 dimensions": lambda: [problems.landscape(k) for k in range(20)],
-    "20 landscapes, 5 dimensions": lambda: [
-        problems.landscape(k, 5) for k in range(20)
-    ],
+    "five charges, s from 1 to 100": (problems.charges, 5, 100),
+    "seven charges, s from 1 to 8": (problems.charges, 7, 8),
+    "rod of 400 elements": (problems.rod, 400, 10),
+    "rod of 1500 elements": (problems.rod, 1500),
+    "Gross–Pitaevskii ground state": (problems.condensate,),
+    "smoothed maximum": (problems.smoothed_maximum,),
 }
 
+COLUMNS = [
+    "events",
+    "loop nudged",
+    "same end",
+    "loop: products",
+    "ours: products",
+    "ratio",
+    "loop: s",
+    "ours: s",
+    "ratio",
+]
 
-def nudged_loop(problem):
-    """Return the last cost and the Hessian products."""
+
+@dataclass
+class Comparison:
+    events: int
+    nudged: bool
+    same_end: bool
+    loop_products: int
+    our_products: int
+    loop_seconds: float
+    our_seconds: float
+
+
+def written_out(make, *arguments):
+    """Return one of `tests.problems` as its bare functions, for the loop to use."""
+    with mock.patch.object(problems, "by_hand", Model):
+        return make(*arguments)
+
+
+def loop(model, stops, nudged):
+    """Do as a user of pymanopt would, and return the last result."""
     np.random.seed(0)
-    manifold, point, products = problem.manifold, problem.initial_point, 0
-    for lam in np.linspace(*problem.interval, VALUES):
-        start = manifold.retraction(
-            point, NUDGE * manifold.random_tangent_vector(point)
+    manifold, point = model.manifold, model.initial_point
+    optimizer = TrustRegions(verbosity=0)
+    # TrustRegions divides 0 by 0 where the gradient vanishes.
+    with warnings.catch_warnings(action="ignore"):
+        for lam in stops:
+            if nudged:
+                nudge = NUDGE * manifold.random_tangent_vector(point)
+                point = manifold.retraction(point, nudge)
+            result = optimizer.run(model.plain(lam), initial_point=point)
+            point = result.point
+    return result
+
+
+def continuation(model, stops):
+    return ContinuationSolver(verbosity=0).run(model.problem(), stops=stops)
+
+
+def is_saddle(model, result):
+    """Say whether an eigenvalue is negative beyond the gradient and rounding."""
+    values = eigenvalues(model, result.point, model.interval[1])
+    return values[0] < -10 * result.gradient_norm - 1e-12 * values[-1]
+
+
+def counted(side, model, *arguments):
+    """Return a side's result, and how often it called the Hessian."""
+    products = 0
+
+    def hessian(x, v, lam):
+        nonlocal products
+        products += 1
+        return model.hessian(x, v, lam)
+
+    result = side(replace(model, hessian=hessian), *arguments)
+    return result, products
+
+
+def compare(model):
+    stops = np.linspace(*model.interval, STOPS)
+    nudged = is_saddle(model, loop(model, stops, nudged=False))
+    theirs, their_products = counted(loop, model, stops, nudged)
+    ours, our_products = counted(continuation, model, stops)
+    assert ours.success and np.isin(stops, ours.path.parameters).all()
+    seconds = [
+        (timed(loop, model, stops, nudged)[1], timed(continuation, model, stops)[1])
+        for _ in range(REPEATS)
+    ]
+    return Comparison(
+        len(ours.events),
+        nudged,
+        abs(ours.cost / theirs.cost - 1) < 1e-6,
+        their_products,
+        our_products,
+        *np.min(seconds, axis=0),
+    )
+
+
+def ratios(runs):
+    """Return the geometric means of ours over the loop's products and seconds."""
+    products = gmean([run.our_products / run.loop_products for run in runs])
+    seconds = gmean([run.our_seconds / run.loop_seconds for run in runs])
+    return f"{products:.2f}", f"{seconds:.2f}"
+
+
+def tally(flags):
+    if len(flags) == 1:
+        return "yes" if flags[0] else "no"
+    return f"{sum(flags)} of {len(flags)}"
+
+
+def rows(groups):
+    """Yield a row for each group of models: totals, and geometric means of ratios."""
+    everything = []
+    for name, models in groups.items():
+        runs = [compare(model) for model in models]
+        everything += runs
+        products, seconds = ratios(runs)
+        yield (
+            name,
+            sum(run.events for run in runs),
+            tally([run.nudged for run in runs]),
+            tally([run.same_end for run in runs]),
+            sum(run.loop_products for run in runs),
+            sum(run.our_products for run in runs),
+            products,
+            sum(run.loop_seconds for run in runs),
+            sum(run.our_seconds for run in runs),
+            seconds,
         )
-        result, count = trust_regions(problem.at(lam), start)
-        point, products = result.point, products + count
-    return result.cost, products
+    products, seconds = ratios(everything)
+    yield "geometric mean", "", "", "", "", "", products, "", "", seconds
 
 
 def paths():
-    def rows():
-        ratios = []
-        for name, make in PROBLEMS.items():
-            loops, loop_time = timed(lambda: [nudged_loop(p) for p in make()])  # noqa: B023
-            runs, our_time = timed(ContinuationSolver(verbosity=0).run_many, make())
-            assert all(run.success for run in runs)
-            ours = np.array([run.hessian_products for run in runs])
-            costs, theirs = np.transpose(loops)
-            ratios.append(ours.sum() / theirs.sum())
-            gaps = np.array([run.cost for run in runs]) / costs - 1
-            yield (
-                name,
-                sum(len(run.events) for run in runs),
-                int(theirs.sum()),
-                ours.sum(),
-                f"{ratios[-1]:.2f}"
-                + f" (worst {max(ours / theirs):.2f})" * (len(runs) > 1),
-                f"{np.sum(np.abs(gaps) < 1e-6)} of {len(runs)}",
-                f"{loop_time:.1f}",
-                f"{our_time:.1f}",
-            )
-        yield (
-            "geometric mean",
-            "",
-            "",
-            "",
-            f"{np.exp(np.mean(np.log(ratios))):.2f}",
-            "",
-            "",
-            "",
-        )
+    groups = {name: [written_out(*recipe)] for name, recipe in PROBLEMS.items()}
+    table("Paths", ["problem", *COLUMNS], rows(groups))
 
-    header = ["problem", "events", "loop", "continuation", "ratio", "same end"]
-    table("Hessian products", [*header, "loop: s", "continuation: s"], rows())
+
+def landscapes():
+    groups = {
+        size: [written_out(problems.landscape, seed, size) for seed in range(SEEDS)]
+        for size in (2, 5, 10, 20, 40)
+    }
+    table(
+        f"{SEEDS} rough landscapes of each size", ["unknowns", *COLUMNS], rows(groups)
+    )
 
 
 if __name__ == "__main__":
-    main(__doc__, {"paths": paths})
+    main(__doc__, {"paths": paths, "landscapes": landscapes})
