@@ -25,6 +25,10 @@ def symmetric_structure(matrix: sparse.csr_array) -> sparse.csr_array:
     )
     structure.sum_duplicates()
     structure.data[:] = 1.0
+    if structure.nnz <= np.iinfo(np.intc).max:
+        # SuperLU, and the graph routines of older SciPy, take no wider indices.
+        structure.indices = structure.indices.astype(np.intc)
+        structure.indptr = structure.indptr.astype(np.intc)
     return structure
 
 

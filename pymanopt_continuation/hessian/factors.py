@@ -28,7 +28,7 @@ _COLUMNS_PER_RESUMPTION = 50
 # A row is dense beyond this multiple of √n entries, as in the AMD ordering.
 _DENSE_ROW = 10
 # SuperLU's panels of columns; its default is slower on meshes.
-_PANEL_SIZE = 4
+_PANEL_SIZE = 2
 # A backward error up to this is what a stable factorisation leaves.
 _STABLE = 1e-14
 # This shift clears a zero pivot. At √ε it does as much harm as the growth it leaves.
@@ -84,6 +84,7 @@ class Ordering:
         self._diagonal = np.flatnonzero(
             entry_rows(self._structure) == self._structure.indices
         )
+        self._test = np.random.default_rng(0).uniform(-1, 1, size)
         self._dense = np.diff(self._structure.indptr) > _DENSE_ROW * math.sqrt(size)
         self._band = None if self._dense.any() else _narrow_band(self._structure)
         if self._band is not None:
@@ -106,7 +107,7 @@ class Ordering:
         for nudge in (0.0, _NUDGE):
             factor = self._eliminate(values, shift - nudge)
             if factor is not None and (factor.negative or nudge):
-                factor = _verified(factor, self._shifted(values, shift))
+                factor = _verified(factor, self._shifted(values, shift), self._test)
             if factor is not None:
                 return factor
         return None
@@ -158,14 +159,17 @@ class Ordering:
         return np.bincount(positions, matrix.data, len(keys)).astype(float)
 
 
-def _verified(factor: Factor, matrix: sparse.csr_array) -> Factor | None:
+def _verified(
+    factor: Factor, matrix: sparse.csr_array, rhs: np.ndarray
+) -> Factor | None:
     """Return the factor with as much refinement as it needs, or None if that fails.
 
     If refinement contracts, no matrix between this one and the product of the factors
     is singular, so the two have the same inertia.
     """
-    rhs = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
-    norm = np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1]).max()
+    # The rounding in a row's residual grows as the root of its length.
+    longest = np.diff(matrix.indptr).max()
+    norm = max(matrix.data.max(), -matrix.data.min()) * math.sqrt(longest)
     solution = correction = factor.solve(rhs)
     for steps in range(_MOST_REFINEMENTS + 1):
         if not np.isfinite(solution).all():
@@ -226,7 +230,7 @@ class _Band:
             _BAND_COLUMN_TIME * min(self.width, 3)
             + _BAND_UPDATE_TIME * self.width**2 / 2
         )
-        # The tridiagonal routines want each diagonal contiguous, the others each column.
+        # The tridiagonal routines store by diagonals, the others by columns.
         self._tridiagonal = self.width == 1 and self.size > 1
         if self._tridiagonal:
             self._target = self._offset * self.size + self._column
@@ -237,10 +241,11 @@ class _Band:
         """Factor the matrix with these entries and shift, unless a pivot is zero."""
         storage = np.zeros((self.width + 1) * self.size)
         storage[self._target] = values[self._source]
-        layout = "C" if self._tridiagonal else "F"
-        band = storage.reshape((self.width + 1, self.size), order=layout)
+        if self._tridiagonal:
+            band, eliminate = storage.reshape(2, -1), _factor_tridiagonal
+        else:
+            band, eliminate = storage.reshape(self.size, -1).T, _factor_band
         band[0] += shift
-        eliminate = _factor_tridiagonal if self._tridiagonal else _factor_band
         most_negative = 1 + self.size // _COLUMNS_PER_RESUMPTION
         with np.errstate(over="ignore", invalid="ignore"):
             factor = eliminate(band, most_negative)

@@ -12,9 +12,9 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 # A product with a balanced matrix is wrong by at least this, from rounding alone.
 _ROUNDING = 2 * float(np.finfo(float).eps)
-# A misfit of this many times the products' error shows a missing entry. The search
-# passes over entries a tenth as large, and a row may hold several of them.
-_MISSING = 300
+# A misfit of this many times the products' error shows a missing entry. It is three
+# times what the search for a pattern lets pass.
+_MISSING = 200
 # A misfit above this, in a balanced matrix, is never put down to inexact products.
 _WORST_ERROR = 1e-2
 # Each sweep of balancing halves the spread in decades, so this covers every float.
@@ -149,7 +149,9 @@ class Pattern:
         product = operator(self._test)
         if not np.isfinite(product).all():
             return self._matrix(np.full(self.structure.nnz, np.nan))
-        misfit = np.abs(product - scale * (matrix @ (scale * self._test))).max()
+        misfit = np.abs(product - scale * (matrix @ (scale * self._test)))
+        # The errors of a row's entries add up in its misfit.
+        misfit = (misfit / np.sqrt(np.diff(matrix.indptr))).max()
         if misfit <= min(_MISSING * self._error, _WORST_ERROR):
             return matrix
         if misfit > _WORST_ERROR:

@@ -41,14 +41,16 @@ _DENSE_SAMPLES = 3
 _SIZE_SAMPLES = 3
 # Such samples of equal rows differ by up to this factor in a million rows.
 _BALANCED = 1e3
-# Each sweep halves the spread of the rows' sizes in decades; this many deal with 1e±100.
+# Each sweep halves the spread of the rows' sizes in decades; these deal with 1e±100.
 _SWEEPS = 8
 # A residual holds the error of its product, and those of the entries subtracted.
 _ERROR_GROWTH = 2
+# Balanced products with a larger error hide entries that matter.
+_WORST_ERROR = 1e-3
 # Entries below this many times a residual's error are too faint to locate.
-_FAINTEST = 8
+_FAINTEST = 16
 # The odds against several entries passing for one. A later round undoes such a mistake.
-_ODDS = 1e3
+_ODDS = 100
 # Groups per unknown entry of a row. Below 1, subtracting soon ceases to free entries.
 _GROUPS_PER_ENTRY = 1.2
 # A round is read again while each reading explains this share of what was left.
@@ -56,7 +58,7 @@ _WORTH_READING = 0.05
 
 
 class _GiveUp(Exception):
-    """The products are not finite, or too many have been spent."""
+    """The products are not finite or not linear, or too many have been spent."""
 
 
 class _Budgeted:
@@ -86,7 +88,7 @@ def find_pattern(
     """Return the pattern of a symmetric operator, united with `known`.
 
     The result is None if the matrix is not sparse enough to gain from a pattern, or
-    if a product is not finite. Entries that are within a few dozen times the error of
+    if a product is not finite. Entries within a hundred times the error of
     the products, once the matrix is balanced, may be left out.
     """
     if size < 2:
@@ -166,16 +168,18 @@ def _recover(
         u, v = random_weights(rng, size), random_weights(rng, size)
         first, second = operator(u), operator(v)
         measured = product_error(operator(u + v), first, second)
+        if measured > _WORST_ERROR:
+            raise _GiveUp
         error = _ERROR_GROWTH * measured
         misfit = np.maximum(np.abs(first - found @ u), np.abs(second - found @ v))
-        # The margin is for faint entries, several of which may add up in a row.
-        if misfit.max() <= 4 * _FAINTEST * error:
+        # The errors of a row's entries add up in its misfit, and so do faint entries.
+        lengths = np.maximum(np.diff(found.indptr), 1)
+        if (misfit <= 2 * _FAINTEST * error * np.sqrt(lengths)).all():
             return (abs(found) > 2 * error).astype(float), scale, measured
 
         # An unknown entry shows in two rows, so only those rows' columns matter.
-        active = np.flatnonzero(misfit > error)
-        signal = max(np.median(misfit[active]) / row_length / error, _FAINTEST)
-        before = found
+        active = np.flatnonzero(misfit > _FAINTEST * error / 2)
+        signal = max(np.median(misfit[active]) / max(row_length, 1) / error, _FAINTEST)
         while active.size:
             groups = math.ceil(_GROUPS_PER_ENTRY * max(row_length, 1))
             probe = _Round(active, groups, signal, rng, in_order=not found.nnz)
@@ -183,8 +187,6 @@ def _recover(
             probe.measure(operator, found)
             found = found + probe.read(error, size)
             active, row_length, signal = probe.remainder(error)
-        if not (found - before).nnz:
-            raise _GiveUp
 
         correction = balance(found, np.ones(size))
         found, scale = rescaled(found, correction), scale * correction
@@ -287,7 +289,7 @@ class _Round:
         return rows[alone], columns, plain[alone] / self.weights[0][columns]
 
     def remainder(self, error: float) -> tuple[np.ndarray, float, float]:
-        """Return the rows still unexplained, their unknown entries, and their signal."""
+        """Return the unexplained rows, the entries in each, and their signal."""
         sizes = np.abs(self.residuals[0]).reshape(self.groups, -1)
         unexplained = sizes > _FAINTEST * error
         if not unexplained.any():

@@ -72,7 +72,7 @@ CASES = {
     "chain": (chain(3000), 25, 3),
     "ring": (springs(np.arange(1000), (np.arange(1000) + 1) % 1000, 1000), 30, 5),
     "grid": (grid(50), 40, 8),
-    "awkward grid": (grid(42), 60, 8),
+    "awkward grid": (grid(42), 80, 8),
     "linear mesh": (mesh(2000), 100, 22),
     "quadratic mesh": (mesh(500, quadratic=True), 120, 45),
     "many decades": (mesh(1000, decades=11), 120, 22),
