@@ -31,7 +31,8 @@ class SemismoothNewton(IterativeOptimizer):
 
     def _moves(self, watched: Any, x: Point) -> Iterator[tuple[Point, float]]:
         problem, watched.patience, streak = watched.problem, PATIENCE, 0
-        size = max(problem.length_scale(x), problem.derivatives.length)
+        length = problem.derivatives.linear_range(x, problem.parameter).length
+        size = max(problem.length_scale(x), length or 0.0)
         radius = FIRST_RADIUS * size
         for k in itertools.count():
             if radius > ENDLESS * size:

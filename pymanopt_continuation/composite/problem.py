@@ -46,6 +46,9 @@ class CompositeProblem:
     backend : {"autograd", "jax", "pytorch", "numpy"}, default "autograd"
         The library that the cost and every function without a ``jac`` are written
         with. A pymanopt decorator on the cost overrides it.
+    hessian_matrix : callable, optional
+        ``hessian_matrix(*arrays)``, the Euclidean Hessian of the smooth cost as a dense
+        or sparse matrix. See `ParametricProblem`.
     **derivatives : callable
         Of the smooth cost, as for `ParametricProblem` but with no λ: ``euclidean_`` or
         ``riemannian_``, followed by ``gradient`` or ``hessian``.
@@ -60,6 +63,7 @@ class CompositeProblem:
         constraints: Any = (),
         initial_point: Point = None,
         backend: str = "autograd",
+        hessian_matrix: Function | None = None,
         **derivatives: Function | None,
     ) -> None:
         for name in derivatives:
@@ -68,7 +72,7 @@ class CompositeProblem:
                     f"{name} is no keyword here. See help(CompositeProblem)."
                 )
         self.manifold, self.initial_point = manifold, initial_point
-        given = {"cost": cost, **derivatives}
+        given = {"cost": cost, "hessian_matrix": hessian_matrix, **derivatives}
         self._given = {name: f for name, f in given.items() if f is not None}
         self._backend = undecorated(cost)[1] or backend
         self._items = _named(terms, Term, "terms", "L1(weight=0.1)")

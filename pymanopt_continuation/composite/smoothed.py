@@ -11,7 +11,7 @@ from ..geometry.arrays import Operator, Point, Tangent, leaves, rebuild
 from ..geometry.base import DIFFERENCE_STEP
 from ..geometry.cache import PointCache
 from ..geometry.differences import LinearRange, covariant_difference
-from ..problem.derivatives import Derivatives, Wrapper
+from ..problem.derivatives import Derivatives
 from .blocks import Array, Arrays, Block, split
 from .envelope import Envelope, Function
 
@@ -19,12 +19,14 @@ from .envelope import Envelope, Function
 PARAMETER_STEP = 1e-3
 
 
-class Smoothed(Wrapper):
+class Smoothed(Derivatives):
     """The user's smooth cost, `inner`, plus the envelope of every block."""
 
-    # The sizes of the point, and of the gradient and Hessian of the cost and terms.
+    # The size of the point.
     length: float
+    # The size of the gradient of the cost and the terms.
     force: float
+    # The size of their Hessian.
     curvature: float
 
     def __init__(self, inner: Derivatives, blocks: list[Block]) -> None:
@@ -60,10 +62,10 @@ class Smoothed(Wrapper):
         step = self.difference_step(point, 0.0)
         return lambda v: (block.difference(self.geometry, point, v, step), ())
 
-    def hessian(self, x: Point, lam: float, gradients: Callable[[], Any]) -> Operator:
+    def hessian(self, x: Point, lam: float, known: Callable[[], Any]) -> Operator:
         """Return the Hessian of the Lagrangian, plus JᵀCJ for each envelope's C."""
         geometry, envelopes = self.geometry, self.envelopes(x, lam).items()
-        (euclidean, pulls), step = gradients(), self.difference_step(x, lam)
+        (euclidean, pulls), step = known(), self.difference_step(x, lam)
         smooth, exact = (
             self.inner.hessian(x, 0.0, lambda: euclidean),
             geometry.converts_hessians,
@@ -96,6 +98,30 @@ class Smoothed(Wrapper):
         return (
             self.pull({k: b[k].multiplier - a[k].multiplier for k in a}, point) / step
         )
+
+    def euclidean_gradient(self, point: Point, lam: float) -> Any:
+        """Return the gradient of the smoothed cost in the arrays of the point."""
+        smooth = leaves(self.inner.euclidean_gradient(point, 0.0))
+        envelopes = self.envelopes(point, lam).items()
+        pulls = [block.pull(point, e.multiplier) for block, e in envelopes]
+        return _total(point, [smooth, *pulls])
+
+    def euclidean_hessian(self, point: Point, lam: float) -> Operator:
+        """Refuse, since the envelopes' curvature is put together on the manifold."""
+        raise NotImplementedError(
+            "corrector asked for the Euclidean Hessian of a composite problem, which "
+            "has only a Riemannian one. Use riemannian_hessian."
+        )
+
+    def hessian_matrix(self, point: Point, lam: float) -> None:
+        """Return None: the user's matrix is that of `inner`, without the envelopes."""
+
+    def ambient_hessian(self, point: Point, lam: float) -> None:
+        """Return None, since there is only a Riemannian Hessian."""
+
+    def refreshed(self) -> "Smoothed":
+        """Return this cost itself, which is built anew for each run."""
+        return self
 
     def precondition(self, point: Point, vector: Tangent, lam: float) -> Tangent:
         """Damp the entries of the point that sit in a kink, where the cost is stiff."""

@@ -12,41 +12,58 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.arrays import EPS, Point
+from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.differences import COARSE, cost_slope
 
-# Terms tend to vanish at a start, so an audit moves aside by so many steps of a
-# difference, and by an odd share of the way to the other end of the interval.
-ASIDE, ASIDE_IN_LAMBDA = 300, 0.0137
-# A derivative is wrong if it is off by this share, and by this multiple of the error
-# of the differences.
-RELATIVE_ERROR, MARGIN = 1e-3, 1e3
+# Terms tend to vanish at a start, so an audit moves aside by so many steps.
+ASIDE = 300
+# For the same reason it moves λ by this odd share of the way to the other end.
+ASIDE_IN_LAMBDA = 0.0137
+# A lost term shows as an error above this share, and single precision stays below it.
+RELATIVE_ERROR = 1e-3
+# An error counts only if it is this multiple of the differences' own.
+MARGIN = 1e3
 AUDITS = ("gradient", "hessian", "gradient_derivative")
 
 
 def audit(derivatives: Any, name: str, point: Point, lam: float) -> str:
     """Say how one of `AUDITS` of some `Derivatives` contradicts differences, if so."""
-    wrong = _compare(
-        derivatives, name, point, lam, derivatives.geometry.difference_step
-    )
-    if wrong and name == "hessian":  # The point's size may be mere rounding error.
-        measured = partial(derivatives.difference_step, lam=lam)
-        return _compare(derivatives, name, point, lam, measured)
-    return wrong
+    geometry = derivatives.geometry
+    if not _compare(derivatives, name, point, lam, geometry.difference_step):
+        return ""
+    # That step rests on the point's size, which may be mere rounding error, or far
+    # from the size of some parts. An objection must stand with measured steps too.
+    measured = partial(derivatives.part_steps, lam=lam)
+    return _compare(derivatives, name, point, lam, measured)
 
 
 def _compare(
-    derivatives: Any, name: str, point: Point, lam: float, step_at: Callable[..., float]
+    derivatives: Any,
+    name: str,
+    point: Point,
+    lam: float,
+    steps_at: Callable[[Point], float | np.ndarray],
 ) -> str:
     geometry, rng = derivatives.geometry, np.random.default_rng(0)
-    offset = step_at(point) * geometry.seeded_tangent(point, rng)
+    count = len(geometry.part_dimensions)
+    steps = np.broadcast_to(steps_at(point), count)
+    offset = geometry.scaled(geometry.seeded_tangent(point, rng), steps)
     x = geometry.retraction(point, ASIDE * offset)
     lam += ASIDE_IN_LAMBDA * (sum(derivatives.interval) - 2 * lam)
-    unit, step = geometry.seeded_tangent(x, rng), step_at(x)
+
+    # Each part is moved, and its share of a gradient is weighed, in its own unit.
+    steps = np.broadcast_to(steps_at(x), count)
+    step = float(steps.max())
+    weights = steps / step
+    unit = geometry.scaled(geometry.seeded_tangent(x, rng), weights)
+
+    def weighted_norm(vector: Tangent) -> float:
+        return geometry.norm(x, geometry.scaled(vector, weights))
+
     cost, stretches = partial(derivatives.cost, lam=lam), (1, COARSE)
     if not np.isfinite(value := cost(x)):
         return ""
-    norm: Any = abs if name == "gradient" else partial(geometry.norm, x)
+    norm: Any = abs if name == "gradient" else weighted_norm
     if name == "gradient":
         gradient = derivatives.automatic_gradient(x, lam)
         gradient = geometry.euclidean_to_riemannian_gradient(x, gradient)
@@ -57,8 +74,9 @@ def _compare(
     elif name == "hessian":
         value = derivatives.gradients(x, lam)[0]
         claim = derivatives.hessian(x, lam, lambda: None)(unit)
+        length = step * geometry.norm(x, unit)
         fine, coarse = (
-            derivatives.differenced(x, lam, k * step)(unit) for k in stretches
+            derivatives.differenced(x, lam, k * length)(unit) for k in stretches
         )
     else:
         value, step = derivatives.gradients(x, lam)[0], derivatives.parameter_step(lam)

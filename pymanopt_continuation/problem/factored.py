@@ -5,19 +5,20 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from ..geometry.arrays import Point, Tangent, flatten, unflatten
 from ..geometry.krylov import SMALL_DIMENSION
-from .derivatives import Derivatives, Wrapper
 from .frozen import FrozenProblem
+from .work import Counted
 
 # The most entries that a point may have: the factor then takes 32 MB, and a solve with
 # it a few milliseconds.
 MAX_SIZE = 2048
 
 
-class Factored(Wrapper):
+class Factored(Counted):
     """Derivatives that can be given a preconditioner, if the user gave none."""
 
-    def __init__(self, inner: Derivatives) -> None:
-        self.inner, self._factor = inner, None
+    def __init__(self, counted: Counted) -> None:
+        super().__init__(counted.inner, counted.work)
+        self._factor = None
 
     def renew(self, problem: FrozenProblem, point: Point, spent: int) -> bool:
         """Factor the Hessian at a minimum, if one solve took half of what that costs.

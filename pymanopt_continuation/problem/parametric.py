@@ -14,9 +14,9 @@ from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent
 from ..geometry.cache import cached_property
 from .backends import make_backend
-from .derivatives import Derivatives
 from .family import Family
 from .frozen import FrozenProblem
+from .sources import UserDerivatives
 
 Function = Callable[..., Any]
 
@@ -46,6 +46,12 @@ class ParametricProblem:
         ``gradient(*arrays, lam)``. Give at most one.
     euclidean_hessian, riemannian_hessian : callable, optional
         ``hessian(*arrays, *tangent_arrays, lam)``. Give at most one.
+    hessian_matrix : callable, optional
+        ``hessian_matrix(*arrays, lam)``, the Euclidean Hessian as a real symmetric
+        NumPy array or SciPy sparse matrix. Its rows are the entries of the point's
+        arrays in C order, one array after another; a complex entry is its real part
+        and then its imaginary part. The result is copied, so it may be a buffer that
+        is reused. Without a Hessian function above, products come from this matrix.
     euclidean_gradient_derivative, riemannian_gradient_derivative : callable, optional
         ``derivative(*arrays, lam)``, the derivative of that gradient in λ. Give at
         most one.
@@ -82,6 +88,7 @@ class ParametricProblem:
         riemannian_gradient: Function | None = None,
         euclidean_hessian: Function | None = None,
         riemannian_hessian: Function | None = None,
+        hessian_matrix: Function | None = None,
         euclidean_gradient_derivative: Function | None = None,
         riemannian_gradient_derivative: Function | None = None,
         preconditioner: Function | None = None,
@@ -96,6 +103,7 @@ class ParametricProblem:
             "riemannian_gradient": riemannian_gradient,
             "euclidean_hessian": euclidean_hessian,
             "riemannian_hessian": riemannian_hessian,
+            "hessian_matrix": hessian_matrix,
             "euclidean_gradient_derivative": euclidean_gradient_derivative,
             "riemannian_gradient_derivative": riemannian_gradient_derivative,
             "preconditioner": preconditioner,
@@ -114,6 +122,8 @@ class ParametricProblem:
                 "euclidean_gradient or riemannian_gradient, or write the cost with "
                 "autograd.numpy."
             )
+        if hessian_matrix is not None:
+            _check_conversion(self._derivatives)
 
     @property
     def manifold(self) -> Manifold:
@@ -171,9 +181,9 @@ class ParametricProblem:
         return Family(derivatives, self.interval, self._homotopy_steps)
 
     @cached_property
-    def _derivatives(self) -> Derivatives:
+    def _derivatives(self) -> UserDerivatives:
         cost, decorator = undecorated(self._cost)
-        return Derivatives(
+        return UserDerivatives(
             repair(self._manifold),
             make_backend(decorator or self._backend, cost),
             {name: _taking_arrays(f) for name, f in self._given.items()},
@@ -188,7 +198,8 @@ class ParametricProblem:
 
     def __copy__(self) -> "ParametricProblem":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        # Unlike a pickle, a copy shares all attributes, the compiled ones too.
+        twin.__dict__ = dict(vars(self))
         return twin
 
     def __repr__(self) -> str:
@@ -234,6 +245,27 @@ def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None
                 f"Define it as {name}({', '.join(arguments)}, lam). A problem with no "
                 "parameter can be passed to the solver as a plain pymanopt.Problem."
             )
+
+
+def _check_conversion(derivatives: UserDerivatives) -> None:
+    """Raise unless a Euclidean Hessian can be turned into the Riemannian one."""
+    geometry = derivatives.geometry
+    if not geometry.converts_hessians:
+        raise ValueError(
+            printable(
+                f"hessian_matrix cannot be used: the manifold ({geometry}) does not "
+                "convert Euclidean Hessians to Riemannian ones. Leave it out, or pass "
+                "riemannian_hessian instead."
+            )
+        )
+    # Where every entry is free, the two gradients are the same.
+    is_euclidean = geometry.is_cone and np.all(geometry.part_dimensions == 1)
+    if not (is_euclidean or derivatives.has_euclidean_gradient):
+        raise ValueError(
+            "hessian_matrix needs the Euclidean gradient, through which the manifold's "
+            "curvature enters the Hessian. Pass euclidean_gradient instead of "
+            "riemannian_gradient."
+        )
 
 
 def _taking_arrays(function: Function) -> Function:

@@ -1,0 +1,151 @@
+"""Choosing the steps by which a gradient is differenced.
+
+One step serves a well-scaled point. Where the parts of a point have units of their
+own, a cheap test shows that it does not, and each part gets its own.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..geometry.arrays import EPS, Point
+from ..geometry.differences import (
+    ALIKE,
+    COARSE,
+    Field,
+    LinearRange,
+    linear_range,
+    nearby,
+)
+from .part_ranges import part_ranges
+
+Cost = Callable[[Point], float]
+
+# A step is measured anew once a size changes by this factor.
+RESCALE = 100
+# A part may shrink only by this factor, as its step may be on the long side already.
+SHRINK = 10
+# A good difference has ten digits. One that is off by this share has lost half.
+INACCURATE = 1e-5
+# A row of the Hessian below this share of the largest may belong to a part with a far
+# larger unit, whose own motion is lost beside that of the others.
+FAINT = 1e-4
+# Among 1e5 rows some are faint by chance, but hardly in so many random products.
+PROBES = 3
+# So many parts are measured, to decide whether all need to be.
+SAMPLES = 4
+
+
+class Steps:
+    """The steps for one cost, which are kept for as long as they suit the point."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        # A size of point, the range measured there, and the geometry's own step.
+        self._whole = 0.0, LinearRange(None, 0.0), 0.0
+        # The parts' sizes at the last test, and their steps if they need their own.
+        self._parts: tuple[np.ndarray, np.ndarray | None] | None = None
+        # How often a part was seen to have shrunk, since the steps last changed.
+        self._shrinkings = 0
+
+    def whole(self, cost: Cost, field: Field, point: Point) -> float:
+        """Return one step, that suits the units and the precision of the gradient."""
+        geometry = self._geometry
+        size = geometry.length_scale(point)
+        known, linear, plain = self._whole
+        if size and max(size, known) * RESCALE < (linear.length or 0.0):
+            return linear.step  # So near the origin, the size says nothing.
+        if not known / RESCALE < size < known * RESCALE:
+            with np.errstate(all="ignore"):
+                linear = linear_range(geometry, cost, field, point)
+            plain = geometry.difference_step(point)
+            self._whole = size, linear, plain
+        return linear.step * geometry.difference_step(point) / plain
+
+    def by_part(self, cost: Cost, field: Field, point: Point) -> float | np.ndarray:
+        """Return a step for each part of the point, or one step if that serves all."""
+        geometry, known = self._geometry, self._parts
+        steps: float | np.ndarray
+        if known is None or known[1] is None:
+            steps = self.whole(cost, field, point)
+        else:
+            steps = known[1]
+        if len(geometry.part_dimensions) == 1:
+            return steps
+        sizes = geometry.part_sizes(point)
+        if known is not None and not self._is_due(known[0], sizes, steps):
+            return steps
+        with np.errstate(all="ignore"):
+            if not _serve(geometry, cost, field, point, steps):
+                steps = part_ranges(geometry, cost, field, point, steps).steps
+                self._shrinkings = 0
+        self._parts = sizes, steps if isinstance(steps, np.ndarray) else None
+        return steps
+
+    def _is_due(
+        self, known: np.ndarray, sizes: np.ndarray, steps: float | np.ndarray
+    ) -> bool:
+        """Tell whether the parts' sizes have changed enough for another test."""
+        if np.any(sizes > RESCALE * np.maximum(known, RESCALE * steps)):
+            return True
+        if not np.any(SHRINK * sizes < known):
+            return False
+        # Among many entries some always pass near zero, so the wait doubles each time.
+        self._shrinkings += 1
+        return self._shrinkings.bit_count() == 1
+
+
+def _serve(
+    geometry: Geometry,
+    cost: Cost,
+    field: Field,
+    point: Point,
+    steps: float | np.ndarray,
+) -> bool:
+    """Tell whether no part is found to need a far longer or shorter step."""
+    count = len(geometry.part_dimensions)
+    longest = np.broadcast_to(steps, count)
+    # One step is shared out among all the parts that a vector moves.
+    shortest = longest if np.ndim(steps) else longest / math.sqrt(count)
+    suspects = _suspects(geometry, field, point, shortest)
+    if not suspects.size:
+        return True
+    places = np.linspace(0, suspects.size - 1, SAMPLES).round().astype(int)
+    sample = np.unique(suspects[places])
+    own = part_ranges(geometry, cost, field, point, steps, sample).steps
+    suits = (shortest <= ALIKE * own) & (own <= ALIKE * longest)
+    return bool(suits[sample].all())
+
+
+def _suspects(
+    geometry: Geometry, field: Field, point: Point, steps: np.ndarray
+) -> np.ndarray:
+    """List the parts whose rows of random products are inaccurate or faint.
+
+    They are in the order of those rows' sizes. If there are any, the part with the
+    largest row is among them, since it may be the one whose unit is out of line.
+    """
+    rng, here = np.random.default_rng(0), field(point)
+    rows, errors, bends = np.zeros((3, len(steps)))
+    rounded = EPS * geometry.part_sizes(point) > INACCURATE * steps
+    shares = np.sqrt(geometry.dim / np.maximum(geometry.part_dimensions, 1))
+    for _ in range(PROBES):
+        move = geometry.scaled(geometry.seeded_tangent(point, rng), shares * steps)
+        ahead, behind, far_ahead, far_behind = (
+            nearby(geometry, field, point, float(k) * move)
+            for k in (1, -1, COARSE, -COARSE)
+        )
+        fine, coarse = ahead - behind, (far_ahead - far_behind) / COARSE
+        rows += steps * geometry.part_norms(point, fine)
+        errors += steps * geometry.part_norms(point, fine - coarse)
+        # Central differences are blind to an even function, however long the step.
+        bends += steps * geometry.part_norms(point, ahead + behind - 2.0 * here)
+        sound = (errors <= INACCURATE * rows) & (bends <= INACCURATE**0.5 * rows)
+        sound &= (rows > FAINT * rows.max()) & ~rounded
+        suspects = np.flatnonzero(~sound & (geometry.part_dimensions > 0))
+        if not suspects.size:
+            return suspects
+    suspects = np.union1d(suspects, [rows.argmax()])
+    return suspects[np.argsort(rows[suspects], kind="stable")]
