@@ -33,6 +33,8 @@ GROUPS = 61
 # Curvature makes a slope's change grow from rung to rung by more than this, and
 # rounding does not do so twice in a row.
 GROWTH = RUNG / 3
+# Dividing lengths by this lowers a quadratic's energy by one rung.
+SHORTENING = math.sqrt(RUNG)
 
 
 class PartRanges(NamedTuple):
@@ -62,18 +64,21 @@ def part_ranges(
     walks = [survey.walk(parts[first::count]) for first in range(count)]
     energy = _typical_energy(walks, survey.cost_here)
 
-    lengths, steps = np.zeros_like(survey.sizes), np.zeros_like(survey.sizes)
+    lengths, least, noise = np.zeros((3, len(survey.sizes)))
     for walk in walks:
-        lengths[walk.parts], steps[walk.parts] = walk.ranges(energy)
+        lengths[walk.parts], least[walk.parts] = walk.lengths(energy)
+        noise[walk.parts] = walk.noise_shares()
     if alone:
         for part in parts[lengths[parts] == 0]:
             lengths[part] = survey.indirect_length(part, lengths, energy)
-            steps[part] = DIFFERENCE_STEP * lengths[part]
-    unknown = ~(steps > 0)
     fallback = np.maximum(survey.sizes, usual / DIFFERENCE_STEP)
-    lengths[unknown] = fallback[unknown]
-    steps[unknown] = DIFFERENCE_STEP * fallback[unknown]
-    return PartRanges(lengths, steps)
+    lengths[parts] = np.where(lengths > 0, lengths, fallback)[parts]
+    lengths = survey.shortened(lengths, least, energy)
+    lengths = np.where(lengths > 0, lengths, fallback)
+
+    # Far from its origin, a part is rounded more coarsely than its length.
+    rounding = np.cbrt(EPS * np.fmax(survey.sizes / lengths, 1.0))
+    return PartRanges(lengths, np.fmax(noise, rounding) * lengths)
 
 
 class _Walk:
@@ -114,16 +119,20 @@ class _Walk:
         self.curvatures = np.where(leaves | crests, self.slopes[-2], self.curvatures)
         self.least = np.where(settled, np.fmin(self.least, before), self.least)
 
-    def ranges(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lengths and the steps, or 0 for a row that never stirred."""
-        bent = self.bends > 0
-        lengths = np.where(bent, self.bends, self._unbent_lengths(energy))
-        noise = np.where(bent, [step_share(least) for least in self.least], 0.0)
-        # Far from its origin, a part is rounded more coarsely than its length.
-        rounding = np.cbrt(EPS * np.fmax(self.sizes / lengths, 1.0))
-        return lengths, np.where(lengths > 0, np.fmax(noise, rounding) * lengths, 0.0)
+    def noise_shares(self) -> np.ndarray:
+        """Return the share of its length that a row's noise calls for as a step."""
+        return np.where(self.bends > 0, [step_share(c) for c in self.least], 0.0)
 
-    def _unbent_lengths(self, energy: float) -> np.ndarray:
+    def lengths(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lengths, 0 for a row that never stirred, and the least of each.
+
+        Only a length that rests on the `energy` may be shortened.
+        """
+        lengths, least = self._unbent_lengths(energy)
+        bent = self.bends > 0
+        return np.where(bent, self.bends, lengths), np.where(bent, self.bends, least)
+
+    def _unbent_lengths(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
         moves, slopes = np.array(self.moves), np.array(self.slopes)
         changes, rises = np.array(self.changes), moves * slopes
         straight = np.any((changes <= EXACT) & (slopes > 0), axis=0)
@@ -141,8 +150,9 @@ class _Walk:
         # A straight row's changes are rounding, which tells the size of its terms.
         noisy = (changes > EXACT) & (changes < math.inf)
         hidden = np.max(np.fmin(changes, 1) * moves * noisy, axis=0) / (RUNG * EPS)
-        longest = np.fmax(lengths, np.fmax(self.sizes, hidden))
-        return np.where(self.free, np.where(straight, longest, lengths), self.sizes)
+        least = np.fmax(self.sizes, hidden * (straight & self.free))
+        lengths = np.where(straight, np.fmax(lengths, least), lengths)
+        return np.where(self.free, lengths, self.sizes), least
 
 
 class _Survey:
@@ -201,6 +211,23 @@ class _Survey:
                 return move
             move *= RUNG
         return 0.0
+
+    def shortened(
+        self, lengths: np.ndarray, least: np.ndarray, energy: float
+    ) -> np.ndarray:
+        """Shorten lengths, down to the `least`, until they also hold all together.
+
+        A product of entries is linear in each, and curves only as several move.
+        """
+        geometry = self.geometry
+        while np.any(loose := (lengths > least) & (lengths > self.first)):
+            moves = np.where(loose, lengths, 0.0)
+            rise = self._rise(geometry.scaled(self.unit, moves))
+            work = moves @ geometry.part_norms(self.point, rise)
+            if work <= RUNG * energy * np.count_nonzero(loose):
+                break
+            lengths = np.where(loose, np.fmax(lengths / SHORTENING, least), lengths)
+        return lengths
 
     def _rise(self, vector: Tangent) -> Tangent:
         return nearby(self.geometry, self.field, self.point, vector) - self.here

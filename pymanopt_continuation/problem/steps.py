@@ -36,6 +36,8 @@ FAINT = 1e-4
 PROBES = 3
 # So many parts are measured, to decide whether all need to be.
 SAMPLES = 4
+# Two measurements of one step may differ by this factor.
+LEAST_SLACK = 3
 
 
 class Steps:
@@ -114,8 +116,11 @@ def _serve(
         return True
     places = np.linspace(0, suspects.size - 1, SAMPLES).round().astype(int)
     sample = np.unique(suspects[places])
-    own = part_ranges(geometry, cost, field, point, steps, sample).steps
-    suits = (shortest <= ALIKE * own) & (own <= ALIKE * longest)
+    own = part_ranges(geometry, cost, field, point, steps, sample)
+    # Far from its origin, a part has fewer digits to spare for a step that is off.
+    remoteness = np.fmax(geometry.part_sizes(point) / own.lengths, 1.0)
+    slack = np.fmax(ALIKE / np.cbrt(remoteness), LEAST_SLACK)
+    suits = (shortest <= slack * own.steps) & (own.steps <= slack * longest)
     return bool(suits[sample].all())
 
 

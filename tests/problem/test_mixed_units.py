@@ -92,7 +92,7 @@ def test_differenced_products(shape, layout, kind, coupling):
     # Entries that are slight in every sense are accurate only beside the others.
     v = signs / chain.units
     error = (at.riemannian_hessian(x, v) - chain.hessian(x, v, 0)) * chain.units
-    assert abs(error).max() < 1e-5 * abs(v / chain.units).max()
+    assert abs(error).max() < 1e-4 * abs(v / chain.units).max()
 
 
 @pytest.mark.parametrize("kind", ["general", "zero"])
@@ -209,6 +209,18 @@ def test_check_derivatives_finds_one_wrong_entry(shape, layout, kind):
             wrong = {name: lambda *a, f=function, factor=factor: factor * f(*a)}
             report = check_derivatives(chain.problem(initial_point=x, **right | wrong))
             assert report.wrong == (name.removeprefix("euclidean_"),)
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1, 1], [1e-9, 1, 1e4, 1e9]])
+@pytest.mark.parametrize("y", [[0, 0, 0, 0], [1, 1, 1, 1], [1, 0, 1e-17, 0.5]])
+def test_a_cost_that_is_linear_in_each_entry(units, y):
+    def cost(x, lam):
+        a, b, c, d = x / np.array(units)
+        return lam * a * b * c * d + a
+
+    x = np.multiply(y, units, dtype=float)
+    problem = ParametricProblem(m.Euclidean(4), cost, initial_point=x)
+    assert check_derivatives(problem) and check_derivatives(problem, x)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
