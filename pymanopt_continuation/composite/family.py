@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._status import Halt, Status
-from ..correctors.adapter import Correction
+from ..correctors.base import Correction
 from ..geometry.arrays import Point
 from ..problem.diagnosis import measure_noise
-from ..problem.family import Family
+from ..problem.family import Approach
+from ..tracking.decisions import Plan, Verdict
 from ..tracking.state import PathState
 from ..tracking.trial import Trial
 from .constraints import Box
@@ -44,7 +45,7 @@ RATIO, GRADUAL = 0.2, 0.6
 LAST_GAP, LAST_PARAMETER, MAX_RETRIES = 1e-5, 1e-9, 2
 
 
-class Sharpening(Family):
+class Sharpening(Approach):
     """The smoothing λ falls from 1 to 0, where the method of multipliers corrects.
 
     It is its own default controller.
@@ -53,9 +54,10 @@ class Sharpening(Family):
     derivatives: Smoothed
     _solution: Any  # The latest Solution, or None.
     corrector = SemismoothNewton()
+    is_fixed = False
 
     def __init__(self, smoothed: Smoothed, start: Point) -> None:
-        super().__init__(smoothed, (1.0, 0.0), homotopy_steps=1)
+        super().__init__(smoothed, (1.0, 0.0), least_steps=1)
         self.controller, self._start, self._blocks = self, start, smoothed.blocks
         self._suggested = {b: b.term._first_width(b.value(start)) for b in self._blocks}
         self._outcome = Halt(Status.CONVERGED)
@@ -186,15 +188,18 @@ class Sharpening(Family):
         near = last.gap <= LAST_GAP or lam <= LAST_PARAMETER or last.is_least_violating
         gradual = any(gap and not b.is_convex for b, gap in last.gaps.items())
         ratio = (GRADUAL if gradual else RATIO) ** (0.5**state.rejections)
-        return lam if near and not state.rejections else lam * (1 - ratio)
+        size = lam if near and not state.rejections else lam * (1 - ratio)
+        return state.relay.propose(Plan(size, detects_jumps=False))
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Accept what converged."""
-        trial.jumped = False
-        if state.predictor.tangents == "auto":  # One would cost what it saves.
-            trial.tangent = None
         retry = trial.converged or state.rejections < MAX_RETRIES
-        return trial.converged, trial.step_size if retry else 0.0
+        size = trial.step_size if retry else 0.0
+        # A tangent that is not insisted on would cost what it saves.
+        spares = state.predictor.tangents == "auto"
+        return state.relay.review(
+            Verdict(trial.converged, size, settles_tangent=spares)
+        )
 
     def shown(self, lam: float, point: Point) -> Point:
         """Make zeros and active bounds exact at a solution."""

@@ -13,7 +13,8 @@ import numpy as np
 from .._status import Halt, Status
 from ..correctors.iterative import IterativeOptimizer
 from ..geometry.arrays import Point, Tangent
-from ..geometry.krylov import LinearSystem, max_products
+from ..hessian import MatrixFree, Metric
+from ..hessian.krylov import LinearSystem, max_products
 
 # A solve's relative residual is at first the inverse of this, and falls like 1/k
 # (Dembo and Steihaug, 1983). So many full steps in a row each divide it by this.
@@ -30,22 +31,26 @@ class SemismoothNewton(IterativeOptimizer):
     """Truncated conjugate gradients give the direction, and slopes the step."""
 
     def _moves(self, watched: Any, x: Point) -> Iterator[tuple[Point, float]]:
-        problem, watched.patience, streak = watched.problem, PATIENCE, 0
+        monitor, streak = watched.monitor, 0
+        monitor.patience = PATIENCE
+        # Its own preconditioner follows the envelopes, as no earlier factor does.
+        problem = monitor.problem.measured_in(Metric(watched.geometry))
         length = problem.derivatives.linear_range(x, problem.parameter).length
         size = max(problem.length_scale(x), length or 0.0)
         radius = FIRST_RADIUS * size
         for k in itertools.count():
             if radius > ENDLESS * size:
                 raise Halt(Status.UNBOUNDED)
-            system, gradient = watched.hessian_system(x), problem.riemannian_gradient(x)
+            system = MatrixFree(problem, x).system
+            gradient = problem.riemannian_gradient(x)
             enough = (
                 problem.gradient_norm(x)
                 / (FORCING + k / 2)
                 / FORCING ** min(streak, MAX_STREAK)
             )
-            step = _direction(system, gradient, max(enough, watched.target / 2), radius)
+            step = _direction(system, gradient, max(enough, monitor.target / 2), radius)
             length = problem.geometry.norm(x, step)
-            x, share = _search(problem, x, step, watched.cost_noise)
+            x, share = _search(problem, x, step, monitor.cost_noise)
             streak = streak + 1 if share == 1 and GROWTH * length < radius else 0
             radius *= GROWTH if share == 1 and np.isclose(length, radius, atol=0) else 1
             yield x, share * length
@@ -59,6 +64,8 @@ def _direction(system: LinearSystem, r: Tangent, enough: float, radius: float) -
         rz, before = inner(r, z), rz
         p = rz / before * p - z
         curvature = inner(p, product := system.apply(p))
+        if not np.isfinite(curvature):
+            raise Halt(Status.NOT_FINITE)
         a, b, c = inner(p, p), inner(step, p), radius**2 - inner(step, step)
         room = (np.sqrt(b * b + a * max(c, 0)) - b) / a
         if not rz < room * curvature:

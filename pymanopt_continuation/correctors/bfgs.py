@@ -7,19 +7,30 @@ from typing import Any
 import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
+from ..hessian import MatrixFree
+from ..problem.diagnosis import COST_ROUNDING
 from ..problem.frozen import FrozenProblem
-from .convergence import COST_ROUNDING
 from .iterative import IterativeOptimizer
 
 Pair = tuple[Tangent, Tangent, float]  # Step, change of gradient, their product.
 
-# The constants of the Wolfe conditions that Nocedal and Wright give for quasi-Newton.
-ARMIJO, WOLFE = 1e-4, 0.9
-# A step that is too short grows by this factor, and a line search has so many tries.
-GROWTH, MAX_TRIALS = 4, 40
-# An interpolated step goes at least this far into its bracket. A first step can be
-# far too long, so from zero the limit is lower.
-INTO_BRACKET, FROM_ZERO = 0.1, 1e-3
+# The share of the slope's promise by which the cost must fall, from Nocedal and Wright.
+ARMIJO = 1e-4
+
+# The share of the slope that may be left after a step, their value for quasi-Newton.
+WOLFE = 0.9
+
+# A step that is too short grows by this factor.
+GROWTH = 4
+
+# A line search has so many tries, which span 24 decades at that factor.
+MAX_TRIALS = 40
+
+# An interpolated step goes at least this far into its bracket, so that that shrinks.
+INTO_BRACKET = 0.1
+
+# A first step can be far too long, so from zero the limit is lower.
+FROM_ZERO = 1e-3
 
 
 class RiemannianBFGS(IterativeOptimizer):
@@ -80,14 +91,14 @@ def _direction(
     problem: FrozenProblem, point: Point, gradient: Tangent, pairs: list[Pair]
 ) -> Tangent:
     """Apply the two-loop recursion; with no pairs, take a cautious first step."""
-    space, vector, weights = problem.hessian_system(point), -gradient, []
+    space, vector, weights = MatrixFree(problem, point).system, -gradient, []
     for s, y, sy in reversed(pairs):
         weights.append(space.inner(s, vector) / sy)
         vector = vector - weights[-1] * y
     vector = space.precondition(vector)
     if not pairs:
         radius = problem.first_step(point)
-        return space.tangent(radius / problem.geometry.norm(point, vector) * vector)
+        return space.tangent(radius / problem.metric.norm(point, vector) * vector)
     _, y, sy = pairs[-1]
     vector = sy / space.inner(y, space.precondition(y)) * vector
     for (s, y, sy), weight in zip(pairs, reversed(weights), strict=True):

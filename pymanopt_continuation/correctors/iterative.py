@@ -18,7 +18,7 @@ from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem
 from ..problem.plain import frozen
 from ..problem.work import Counted, Work
-from .convergence import Watched
+from .view import Watched
 
 # After this many iterations with no smaller gradient, its noise is measured.
 IDLE = 20

@@ -7,11 +7,15 @@ from .._checks import finite_number
 from .._pymanopt import options
 from .._status import Halt, Status
 from ..geometry.arrays import Point, is_finite
+from ..hessian import MatrixFree
 from ..problem.frozen import FrozenProblem
 from .iterative import IterativeOptimizer
 
-# A solve ends at this share of min_gradient_norm, once it has gained the second factor.
-BELOW_TOLERANCE, LEAST_GAIN = 0.01, 1e-4
+# A solve may end at this share of min_gradient_norm, since more would be wasted.
+BELOW_TOLERANCE = 0.01
+
+# Even then it gains this factor, so that the last step is still nearly Newton's.
+LEAST_GAIN = 1e-4
 
 
 class RiemannianNewton(IterativeOptimizer):
@@ -51,7 +55,7 @@ class RiemannianNewton(IterativeOptimizer):
                 self._linear_tolerance, min(BELOW_TOLERANCE * enough, LEAST_GAIN)
             )
             gradient = problem.riemannian_gradient(point)
-            step = problem.hessian_system(point).solve(-gradient, rtol)
+            step = MatrixFree(problem, point, null=()).solve(-gradient, rtol)
             if not is_finite(step):
                 raise Halt(Status.NOT_FINITE)
             length = geometry.norm(point, step)

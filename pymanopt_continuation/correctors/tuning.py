@@ -11,105 +11,95 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .._pymanopt import set_options, shorten_first_step
-from ..geometry.arrays import EPS, copied
+from ..geometry.arrays import copied
 from ..geometry.base import FIRST_RADIUS
-from ..geometry.krylov import max_products
-from .convergence import COST_ROUNDING, Watched
+from ..hessian import MatrixFree
+from ..hessian.krylov import max_products
+from ..problem.diagnosis import COST_ROUNDING
+from . import descent, on_branch
+from .forcing import forcing_term, relative_distance
+from .monitor import Monitor
 from .newton import RiemannianNewton
+from .view import Watched
 
-# Evaluations of the cost that may bring no progress. A trust region shrinks by 36
-# decades in that time; Newton's method that does not contract is not going to.
-TRUST_PATIENCE, NEWTON_PATIENCE = 60, 12
-# A first trust region this much smaller leads to the next basin, not one beyond it.
-CAUTION = 0.01
-# A linear solve aims this far below the tolerance, so that one more is seldom needed.
-SAFETY = 0.3
-# A solve's relative residual is this multiple of the relative distance left. In
-# Newton's method it is so only beside null directions, and at most the second.
-LOOSENESS, LOOSEST = 100, 0.03
-# The first solve after a prediction gains at least this, since later predictions
-# extrapolate the result and magnify its error.
-PREDICTION_GAIN = 1e-4
-# A line search starts at the first multiple of the Cauchy step, and a population is
-# scattered over the second of the distance that seems to be left.
-GENEROSITY, SPREAD = 30, 3
+# A line search starts at this multiple of the Cauchy step, and backs off from there.
+GENEROSITY = 30
+
+# A population is scattered over this multiple of the distance that seems to be left.
+SPREAD = 3
+
 # The most particles that ParticleSwarm takes by default.
 SWARM = 40
 
 
-def retune(twin: Optimizer, own: Optimizer, view: Watched, predicted: bool) -> None:
-    """Aim a running copy of the user's `own` optimizer at the present target.
-
-    A trust region's forcing term goes with the relative distance left. That converges
-    quadratically, and stops a solve well before it resolves null directions, whose
-    eigenvalues have the relative size of that distance.
-    """
-    set_options(twin, min_gradient_norm=math.nextafter(view.target, math.inf))
-    latest = view.latest
-    left = min(LOOSENESS * view.distance / (view.length or math.ulp(0.0)), 1)
-    if isinstance(own, RiemannianNewton) and view.tolerance.floor:
-        twin._linear_tolerance = max(own._linear_tolerance, min(left, LOOSEST))
-    if not (isinstance(twin, TrustRegions) and latest.gradient_norm):
+def retune(
+    twin: Optimizer, own: Optimizer, monitor: Monitor, is_extrapolated: bool
+) -> None:
+    """Aim a running copy of the user's `own` optimizer at the present target."""
+    set_options(twin, min_gradient_norm=math.nextafter(monitor.target, math.inf))
+    if isinstance(own, RiemannianNewton) and monitor.tolerance.floor:
+        loosest = min(relative_distance(monitor), on_branch.LOOSEST)
+        twin._linear_tolerance = max(own._linear_tolerance, loosest)
+    if not (isinstance(twin, TrustRegions) and monitor.latest.gradient_norm):
         return
-    enough = SAFETY * view.target / latest.gradient_norm
-    if predicted and latest is view.start:
-        enough = min(enough, PREDICTION_GAIN)
     # With theta = 0, kappa alone is the inner solve's relative residual.
     twin.theta = 0
-    twin.kappa = min(own.kappa, max((left or 1) ** own.theta, enough, EPS**0.5))
+    twin.kappa = min(own.kappa, forcing_term(monitor, is_extrapolated, own.theta))
     # TrustRegions takes the cost's rounding error to scale with max(1, |f|).
-    allowed = view.cost_noise * own.rho_regularization / COST_ROUNDING
-    twin.rho_regularization = allowed / max(1, abs(view.problem.cost(latest.point)))
+    allowed = monitor.cost_noise * own.rho_regularization / COST_ROUNDING
+    cost = monitor.problem.cost(monitor.latest.point)
+    twin.rho_regularization = allowed / max(1, abs(cost))
 
 
-def prepare(
-    twin: Optimizer, view: Watched, given: Mapping[str, Any], cautious: bool
-) -> dict[str, Any]:
+def prepare(twin: Optimizer, view: Watched, given: Mapping[str, Any]) -> dict[str, Any]:
     """Set an optimizer's copy up at the latest iterate; return ``run``'s keywords."""
-    geometry, point = view.geometry, view.latest.point
-    keywords, rng = {"initial_point": copied(point)}, np.random.default_rng(0)
+    geometry, monitor = view.geometry, view.monitor
+    point, rng = monitor.latest.point, np.random.default_rng(0)
+    keywords = {"initial_point": copied(point)}
     if isinstance(twin, TrustRegions):
-        view.patience = TRUST_PATIENCE
-        keywords |= _trust_keywords(twin, view, given, cautious)
+        monitor.patience = descent.PATIENCE
+        keywords |= _trust_keywords(twin, monitor, given)
         if twin.use_rand:
-            _seed(view, view.first_step(point), rng)
+            _seed(view, monitor.first_step(), rng)
     elif isinstance(twin, RiemannianNewton):
-        view.patience = NEWTON_PATIENCE
+        monitor.patience = on_branch.PATIENCE
     elif isinstance(twin, NelderMead | ParticleSwarm):
         # NelderMead refuses a simplex of exactly dim + 1 points.
         count = geometry.dim + 1 if isinstance(twin, NelderMead) else SWARM - 1
-        spread = SPREAD * view.first_step(point)
-        moves = (geometry.seeded_tangent(point, rng) for _ in range(count))
+        spread = SPREAD * monitor.first_step()
+        moves = (view.metric.random_step(point, rng) for _ in range(count))
         others = [geometry.retraction(point, spread * move) for move in moves]
         keywords["initial_point"] = [point, *others]
         _seed(view, spread, rng)
     else:
-        shorten_first_step(twin, GENEROSITY * view.cauchy_step())
-    return keywords | dict(given)
+        # A line search measures its step along the gradient in the manifold's metric.
+        gradient = monitor.latest.gradient
+        stretch = monitor.latest.gradient_norm / view.metric.norm(point, gradient)
+        shorten_first_step(twin, GENEROSITY * stretch * monitor.cauchy_step())
+    # As in pymanopt, None asks for the default.
+    chosen = {k: v for k, v in given.items() if v is not None or k not in keywords}
+    return keywords | chosen
 
 
 def _seed(view: Watched, length: float, rng: np.random.Generator) -> None:
     """Make an optimizer's random vectors repeatable, and of a length that suits."""
-    manifold = view.__dict__["manifold"] = copy.copy(view.manifold)
-    draw = view.geometry.seeded_tangent
+    manifold, draw = copy.copy(view.manifold), view.metric.random_step
     manifold.random_tangent_vector = lambda point: length * draw(point, rng)
+    object.__setattr__(view, "manifold", manifold)  # pymanopt.Problem forbids this.
 
 
 def _trust_keywords(
-    twin: Optimizer, view: Watched, given: Mapping[str, Any], cautious: bool
+    twin: Optimizer, monitor: Monitor, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    geometry, (point, gradient, _, residual) = view.geometry, view.latest
-    travel = FIRST_RADIUS * view.tolerance.travel * geometry.is_cone
-    radius = max(travel, geometry.first_radius(point))
-    radius = radius or view.problem.first_step(point)
-    if cautious:
-        radius = CAUTION * min(radius, FIRST_RADIUS * view.length or radius)
-    # With a preconditioner, the radius is in its norm.
-    image = view.preconditioner(point, gradient)
-    radius *= view.hessian_system(point).weighted_norm(gradient, image) / residual
+    problem, (point, gradient, update, *_) = monitor.problem, monitor.latest
+    # With a preconditioner, TrustRegions measures the radius in its norm.
+    stretch = MatrixFree(problem, point).system.weighted_norm(gradient, update)
+    radius = (
+        descent.first_radius(monitor) * stretch / problem.metric.norm(point, update)
+    )
     keywords = {
         "mininner": 0,  # With 1, an exact first step of CG gives NaN.
-        "maxinner": max_products(geometry),
+        "maxinner": max_products(problem.geometry),
         "Delta0": FIRST_RADIUS * (given.get("Delta_bar") or 0) or radius,
         "Delta_bar": math.inf,
     }

@@ -213,6 +213,12 @@ class Unitary(Embedded):
         """Take the skew-Hermitian part."""
         return (vector - adjoint(vector)) / 2
 
+    def chord_retraction(self, point: Array, vector: Array) -> Array:
+        """Retract by QR, for all copies at once; pymanopt loops over them."""
+        q, r = np.linalg.qr(point + point @ vector)
+        diagonal = np.diagonal(r, axis1=-2, axis2=-1)
+        return q * (diagonal / np.abs(diagonal))[..., None, :]
+
     # The identity that pymanopt uses is not parallel, even to first order.
     transport = Geometry.transport
 

@@ -1,1 +1,17 @@
-"""The Hessian at a point, as a matrix or as an operator."""
+"""The Hessian at a point, dense, sparse or matrix-free, and its metric."""
+
+from .base import Border, Hessian
+from .choice import Chooser, TooDear
+from .matrix_free import MatrixFree
+from .metric import Metric
+from .spectrum import Spectrum
+
+__all__ = [
+    "Border",
+    "Chooser",
+    "Hessian",
+    "MatrixFree",
+    "Metric",
+    "Spectrum",
+    "TooDear",
+]

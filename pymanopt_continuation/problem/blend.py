@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.arrays import Operator, Point, Tangent, copied, leaves, rebuild
+from ..geometry.arrays import Operator, Point, Tangent, copied, flatten, leaves, rebuild
 from ..geometry.cache import cached_property
 from ..geometry.differences import LinearRange, covariant_difference, nearby
 from .derivatives import AmbientOperator, Derivatives
@@ -63,7 +63,7 @@ class Blend(Derivatives):
 
     def gradients(self, point: Point, lam: float) -> tuple[Tangent, Any]:
         """Return the Riemannian gradient, and the target's Euclidean one if known."""
-        if lam == 0 and not self.geometry.chord_length(point, self._anchor):
+        if lam == 0 and np.array_equal(flatten(point), flatten(self._anchor)):
             return 0.0 * self.geometry.example_tangent, None
         gradient, euclidean = self.inner.gradients(point, self._parameter)
         return self._mix(lam, lambda: gradient, lambda: self._pull(point)), euclidean

@@ -20,25 +20,28 @@ class Family:
         The cost in (x, λ).
     interval : tuple of float
         The first and last λ.
-    homotopy_steps : int or None
-        Set on an artificial homotopy, of which only the end matters. Only there is
-        the curvature examined, and the default steps, at least this many, look for
-        no jumps.
+    risk : float
+        The chance that one matrix-free examination may miss a negative eigenvalue.
+    has_crossings : bool
+        Whether an eigenvalue that crosses zero is an event, and so has to be told from
+        the null ones of a symmetry while it is still tiny.
+    is_fixed : bool
+        False if `solve` changes the problem, which would look like a jump.
+    least_steps : int or None
+        If set, the default steps are at least so many, and look for no jumps.
     controller, corrector : optional
         The family's own defaults, in the place of the solver's.
     """
 
+    risk = 1e-3
+    has_crossings = True
+    is_fixed = True
+    least_steps: int | None = None
     controller: Any = None
     corrector: Any = None
 
-    def __init__(
-        self,
-        derivatives: Derivatives,
-        interval: tuple[float, float],
-        homotopy_steps: int | None = None,
-    ) -> None:
+    def __init__(self, derivatives: Derivatives, interval: tuple[float, float]) -> None:
         self.derivatives, self.interval = derivatives, interval
-        self.homotopy_steps = homotopy_steps
 
     def at(self, lam: float) -> FrozenProblem:
         """Fix the parameter, with no limit on the work."""
@@ -46,7 +49,7 @@ class Family:
 
     def matters(self, lam: float) -> bool:
         """Tell whether the solution at λ is of interest in itself."""
-        return self.homotopy_steps is None or lam == self.interval[1]
+        return True
 
     def values(
         self, lam: float, point: Point, known: tuple[float, float] | None = None
@@ -86,3 +89,21 @@ class Family:
     def findings(self, lam: float, point: Point) -> dict[str, Any]:
         """Return further fields of the result, for a run that ends at a step."""
         return {}
+
+
+class Approach(Family):
+    """An artificial path, of which only the end matters."""
+
+    # A descent from afar ends on a saddle far more rarely than a path runs into one.
+    risk = 1e-2
+    has_crossings = False
+
+    def __init__(
+        self, derivatives: Derivatives, interval: tuple[float, float], least_steps: int
+    ) -> None:
+        super().__init__(derivatives, interval)
+        self.least_steps = least_steps
+
+    def matters(self, lam: float) -> bool:
+        """Tell whether λ is the end."""
+        return lam == self.interval[1]

@@ -4,48 +4,102 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymanopt
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, Tangent, copied
+from ..geometry.arrays import EPS, Point, Tangent, copied
 from ..geometry.base import FIRST_RADIUS
 from ..geometry.cache import PointCache
-from ..geometry.krylov import Assembled, LinearSystem, is_small
+from ..geometry.differences import linear_range
 from ..geometry.points import as_point
+from ..hessian import Metric
 from .derivatives import Derivatives
+
+# A negative cosine between a vector and its preconditioned image is no rounding beyond
+# this size, even in single precision.
+OBTUSE = 1e-4
+
+# Projecting a vector on a tangent space leaves this share of its normal part behind.
+PROJECTION = 4 * EPS
 
 
 def _entry(geometry: Geometry, point: Point) -> tuple[Point, dict[str, Any]]:
     return as_point(geometry, point, "point"), {}
 
 
+def _check_definite(
+    geometry: Geometry, point: Point, vector: Tangent, image: Tangent
+) -> None:
+    """Raise if the user's preconditioner turns a vector back, beyond rounding."""
+    overlap = geometry.inner_product(point, vector, image)
+    if overlap < 0 and -overlap > OBTUSE * (
+        geometry.norm(point, vector) * geometry.norm(point, image)
+    ):
+        tangent = geometry.to_tangent_space(point, vector)
+        if geometry.norm(point, tangent) > geometry.norm(point, vector) / 2:
+            raise ValueError(
+                "preconditioner is not positive definite: <v, preconditioner(v)> is "
+                "negative. Make it a positive definite approximation of the inverse "
+                "Hessian, or leave it out."
+            )
+
+
 class FrozenProblem(pymanopt.Problem):
     """A ``pymanopt.Problem`` at one λ, on the repaired manifold.
 
-    Within a run it `remembers` the values at its last points. In a user's hands the
-    data may change at any time, so there only Hessian products share their work,
-    from one call of the cost or gradient to the next.
+    Parameters
+    ----------
+    remembers : bool
+        Within a run it remembers the values at its last points. In a user's hands the
+        data may change at any time, so there only Hessian products share their work,
+        from one call of the cost or gradient to the next.
+    metric : Metric, optional
+        What lengths are measured in, and solves are preconditioned with.
+    least_length : float
+        Stands in for the size of a point that is the origin but for rounding.
+    memory : PointCache, optional
+        That of another view of the same problem, to share.
     """
 
     # The problem whose ``at`` made this one. It pickles better than derivatives do.
     source: Any = None
-    # Stands in for the size of a point that is the origin but for rounding.
-    least_length = 0.0
 
     def __init__(
-        self, derivatives: Derivatives, parameter: float, remembers: bool = True
+        self,
+        derivatives: Derivatives,
+        parameter: float,
+        remembers: bool = True,
+        metric: Metric | None = None,
+        least_length: float = 0.0,
+        memory: PointCache | None = None,
     ) -> None:
         self.geometry = derivatives.geometry
         self.manifold = self.geometry.manifold
         self.derivatives, self.parameter = derivatives, parameter
+        self.metric = metric or Metric(self.geometry)
+        self.least_length = least_length
         self._remembers = remembers
         # Not a bound method: a reference cycle would keep large points alive.
-        self._known = PointCache(partial(_entry, self.geometry))
+        self.memory = memory or PointCache(partial(_entry, self.geometry))
+
+    def measured_in(self, metric: Metric) -> "FrozenProblem":
+        """Return the same problem with another metric."""
+        if metric is self.metric:
+            return self
+        return FrozenProblem(
+            self.derivatives,
+            self.parameter,
+            self._remembers,
+            metric,
+            self.least_length,
+            self.memory,
+        )
 
     def _value(
         self, name: str, point: Point, function: Callable[[Point, float], Any]
     ) -> Any:
-        point, known = self._known(point)
+        point, known = self.memory(point)
         if name not in known:
             known[name] = function(point, self.parameter)
         return known[name]
@@ -55,7 +109,7 @@ class FrozenProblem(pymanopt.Problem):
 
     def _refresh(self, point: Point) -> None:
         if not self._remembers:
-            self._known(point)[1].clear()
+            self.memory(point)[1].clear()
 
     def cost(self, point: Point) -> float:
         """Evaluate the cost."""
@@ -74,63 +128,93 @@ class FrozenProblem(pymanopt.Problem):
         return 1.0 * self._gradients(point)[0]
 
     def gradient_norm(self, point: Point) -> float:
-        """Return the norm of the Riemannian gradient."""
+        """Return the norm of the Riemannian gradient, in the manifold's own metric."""
         self._refresh(point)
         norm = self.geometry.norm(point, self._gradients(point)[0])
         return float(norm) if self.geometry.dim else 0.0
 
-    def residual(self, point: Point) -> float:
-        """Return the norm of the preconditioned gradient.
+    def projection_error(self, point: Point) -> float:
+        """Return the gradient that rounding leaves of its part normal to the manifold.
 
-        Over a curvature, as `lowest_curvature` measures it, this is a distance.
+        It is 0 where that part is not known, or the point has several arrays.
         """
-        image = self.preconditioner(point, self._gradients(point)[0])
-        return float(self.geometry.norm(point, image)) if self.geometry.dim else 0.0
+        geometry = self.geometry
+        if geometry.is_cone or not geometry.has_flat_metric:
+            return 0.0
+        euclidean = self._gradients(point)[1]
+        is_known = isinstance(euclidean, np.ndarray)
+        return PROJECTION * float(np.linalg.norm(euclidean)) if is_known else 0.0
+
+    def is_rounding(self, point: Point) -> bool:
+        """Tell whether the gradient is no more than its `projection_error`."""
+        error = self.projection_error(point)
+        return error > 0 and self.gradient_norm(point) <= error
 
     def euclidean_hessian(self, point: Point, vector: Tangent) -> Any:
         """Apply the Euclidean Hessian."""
-        point = self._known(point)[0]
+        point = self.memory(point)[0]
         return self.derivatives.euclidean_hessian(point, self.parameter)(vector)
 
     def riemannian_hessian(self, point: Point, vector: Tangent) -> Tangent:
         """Apply the Riemannian Hessian."""
-        return self._value("hessian", point, self._hessian)(vector)
+        return self.hessian_operator(point)(vector)
+
+    def hessian_operator(self, point: Point) -> Callable[[Tangent], Tangent]:
+        """Return the Riemannian Hessian, with all that its products share done."""
+        return self._value("hessian", point, self._hessian)
 
     def _hessian(self, point: Point, lam: float) -> Callable[[Tangent], Tangent]:
-        apply = self.derivatives.hessian(point, lam, lambda: self._gradients(point)[1])
-        if self._remembers and is_small(self.geometry):
-            return Assembled(self.geometry, point, apply)
-        return apply
+        return self.derivatives.hessian(point, lam, lambda: self._gradients(point)[1])
 
-    def hessian_system(self, point: Point) -> LinearSystem:
-        """Return the Hessian at a point, ready for matrix-free solves."""
-        return LinearSystem(
-            self.geometry,
-            point,
-            partial(self.riemannian_hessian, point),
-            partial(self.preconditioner, point),
-        )
+    def hessian_matrix(self, point: Point) -> Any:
+        """Return the Euclidean Hessian as the user's matrix, or None."""
+        return self.derivatives.hessian_matrix(self.memory(point)[0], self.parameter)
+
+    def ambient_hessian(self, point: Point) -> Any:
+        """Return the Euclidean Hessian as an operator on flat vectors, or None."""
+        return self.derivatives.ambient_hessian(self.memory(point)[0], self.parameter)
 
     def gradient_derivative(self, point: Point) -> Tangent:
         """Return the derivative of the Riemannian gradient in λ."""
-        point = self._known(point)[0]
+        point = self.memory(point)[0]
         return self.derivatives.gradient_derivative(point, self.parameter)
 
     def preconditioner(self, point: Point, vector: Tangent) -> Tangent:
-        """Apply the user's approximation of the inverse Hessian, if there is one."""
-        return self.derivatives.precondition(point, vector, self.parameter)
+        """Solve with the metric's factor, the user's preconditioner, or the weights."""
+        if self.metric.inverse is not None:
+            return self.metric.inverse(point, vector)
+        if self.derivatives.preconditioned:
+            image = self.derivatives.precondition(point, vector, self.parameter)
+            _check_definite(self.geometry, point, vector, image)
+            return image
+        return self.metric.as_step(vector)
 
     def length_scale(self, point: Point) -> float:
-        """Return the point's size, or at the origin a length that the cost sets."""
-        return (
-            max(self.geometry.length_scale(point), self.least_length)
-            or self._value("range", point, self.derivatives.linear_range).length
-            or 1.0
-        )
+        """Return the point's size in the metric, or at the origin the cost's length."""
+        size = max(self.metric.size(point), self.least_length)
+        return size or self.linear_length(point) or 1.0
+
+    def linear_length(self, point: Point) -> float | None:
+        """Return how far from a point the gradient stays linear, if it ever bends."""
+        metric = self.metric
+        if metric.weights is None:
+            return self._value("range", point, self.derivatives.linear_range).length
+        derivatives, lam = self.derivatives, self.parameter
+        with np.errstate(all="ignore"):
+            return linear_range(
+                self.geometry,
+                lambda x: derivatives.cost(x, lam),
+                lambda x: metric.weighted(derivatives.gradients(x, lam)[0], -1),
+                point,
+                metric.random_step(point, np.random.default_rng(0)),
+                metric.size(point),
+            ).length
 
     def first_step(self, point: Point) -> float:
-        """Return a length for an optimizer's first step."""
+        """Return a length in the metric for an optimizer's first step."""
         radius = self.geometry.first_radius(point)
+        if self.metric.weights is not None and radius:
+            radius *= self.metric.size(point) / self.geometry.length_scale(point)
         return radius or FIRST_RADIUS * self.length_scale(point)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..geometry.arrays import Point
 from .blend import Blend
-from .family import Family
+from .family import Approach
 from .frozen import FrozenProblem
 
 
-class Homotopy(Family):
+class Homotopy(Approach):
     """The path from an anchor to a minimiser of a cost that has no parameter.
 
     Its steps show that cost, and a run that ends early hands over the lowest point
@@ -19,7 +19,7 @@ class Homotopy(Family):
 
     def __init__(self, target: FrozenProblem, anchor: Point) -> None:
         self._blend = Blend(target.derivatives, target.parameter, anchor)
-        super().__init__(self._blend, (0.0, 1.0), homotopy_steps=1)
+        super().__init__(self._blend, (0.0, 1.0), least_steps=1)
         self._target = target
 
     def values(

@@ -14,7 +14,7 @@ from ..geometry import Geometry, repair
 from ..geometry.arrays import Point, Tangent
 from ..geometry.cache import cached_property
 from .backends import make_backend
-from .family import Family
+from .family import Approach, Family
 from .frozen import FrozenProblem
 from .sources import UserDerivatives
 
@@ -73,7 +73,7 @@ class ParametricProblem:
     array([1., 0.])
     """
 
-    # Set on an artificial homotopy; see `Family`.
+    # Set on an artificial homotopy; see `Approach`.
     _homotopy_steps: int | None = None
 
     def __init__(
@@ -178,7 +178,9 @@ class ParametricProblem:
 
     def _family(self, start: Point) -> Family:
         derivatives = self._derivatives.refreshed()
-        return Family(derivatives, self.interval, self._homotopy_steps)
+        if self._homotopy_steps:
+            return Approach(derivatives, self.interval, self._homotopy_steps)
+        return Family(derivatives, self.interval)
 
     @cached_property
     def _derivatives(self) -> UserDerivatives:

@@ -13,7 +13,6 @@ from ..geometry import Geometry
 from ..geometry.arrays import EPS, Point
 from ..geometry.differences import (
     ALIKE,
-    COARSE,
     Field,
     LinearRange,
     linear_range,
@@ -138,17 +137,23 @@ def _suspects(
     shares = np.sqrt(geometry.dim / np.maximum(geometry.part_dimensions, 1))
     for _ in range(PROBES):
         move = geometry.scaled(geometry.seeded_tangent(point, rng), shares * steps)
-        ahead, behind, far_ahead, far_behind = (
-            nearby(geometry, field, point, float(k) * move)
-            for k in (1, -1, COARSE, -COARSE)
+        behind, ahead, beyond = (
+            nearby(geometry, field, point, k * move) for k in (-1.0, 1.0, 2.0)
         )
-        fine, coarse = ahead - behind, (far_ahead - far_behind) / COARSE
-        rows += steps * geometry.part_norms(point, fine)
-        errors += steps * geometry.part_norms(point, fine - coarse)
+        third = beyond - behind + 3.0 * (here - ahead)
+        rows += steps * geometry.part_norms(point, ahead - behind)
+        errors += steps * geometry.part_norms(point, third)
         # Central differences are blind to an even function, however long the step.
         bends += steps * geometry.part_norms(point, ahead + behind - 2.0 * here)
         sound = (errors <= INACCURATE * rows) & (bends <= INACCURATE**0.5 * rows)
-        sound &= (rows > FAINT * rows.max()) & ~rounded
+        sound &= ~rounded
+        faint = rows <= FAINT * rows.max()
+        if sound.all() and faint.any():
+            # A row that keeps its size when only the faint parts move is their own.
+            alone = nearby(geometry, field, point, geometry.scaled(move, 1.0 * faint))
+            own = 2 * steps * geometry.part_norms(point, alone - here)
+            faint &= own <= FAINT * rows
+        sound &= ~faint
         suspects = np.flatnonzero(~sound & (geometry.part_dimensions > 0))
         if not suspects.size:
             return suspects

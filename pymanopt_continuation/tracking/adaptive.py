@@ -2,53 +2,82 @@
 
 import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._checks import positive
 from .._status import Status
-from ..correctors.convergence import LEAST_LENGTH, SHORT_STEP
-from ..geometry.arrays import Point, Tangent
-from ..geometry.differences import nearby
-from ..problem.diagnosis import measure_noise
-from .dense import between
-from .records import Step
-from .stability import SPARSEST, distance_to_zero, horizon, lowest_eigenvalues
-from .state import LINEAR_TOLERANCE, PathState, Sample
+from ..geometry.arrays import Tangent
+from .decisions import LINEAR_TOLERANCE, Plan, Verdict
+from .stability import SPARSEST, Sample, forecast, horizon
+from .state import PathState
+from .step_error import Limits, interpolated, speed, step_error
 from .trial import Trial
 
-# Dense output may be off by this share of the point's size. So that a small jump of
-# a large point shows, the second limit is a share of the step's chord; the third, of
-# the longest chord so far, lets a path leave a point of rest.
-OF_SIZE, OF_CHORD, OF_LONGEST = 5e-4, 2e-2, 5e-4
-# It may also be right for a λ that is off by this share of λ's scale, or else steps
-# would creep where the path is vertical.
-OF_PARAMETER = 5e-5
-# The error is that of a cubic. It is probed off centre, where no symmetry hides it.
-ORDER, PROBE = 4, 0.44
-# The next step aims at this share of the error allowed, within these factors.
-SAFETY, MIN_FACTOR, MAX_FACTOR = 0.4, 0.2, 4.0
-# Towards a singular point and away from it, the ideal step changes geometrically.
-# The trend is extrapolated up to this factor, from errors that are more than noise.
-MAX_TREND, NEGLIGIBLE = 3.0, 1e-3
-# The factor after a failed correction or a jump, which have no error to go by. The
-# second is for a step that aimed just short of a singular point, and overshot.
-# The first is applied once more for every so many rejections in a row.
-RETREAT, SHORT_RETREAT, HURRY = 0.3, 0.7, 4
+# The error of a cubic interpolant goes with this power of the step.
+ORDER = 4
+
+# The next step aims at this share of the error allowed, so that few are rejected.
+SAFETY = 0.4
+
+# From one step to the next, the length changes within these factors, as in ODE codes.
+MIN_FACTOR = 0.2
+MAX_FACTOR = 4.0
+
+# Towards a singular point and away from it, the ideal step changes geometrically. That
+# trend is extrapolated up to this factor.
+MAX_TREND = 3.0
+
+# An error below this share of what is allowed may be noise, and shows no trend.
+NEGLIGIBLE = 1e-3
+
+# The factor after a failed correction or a jump, which have no error to go by.
+RETREAT = 0.3
+
+# A step that aimed just short of a singular point, and overshot, retreats only so far.
+SHORT_RETREAT = 0.7
+
+# The retreat is applied once more for every so many rejections in a row, since the
+# cause is then probably right ahead.
+HURRY = 4
+
 # A correction that leads this share of the point's size away would be rejected, so it
-# is given up, if the step has room to shrink by the second factor.
-REACH, ROOM = 0.5, 100
-# A step goes this share of the way to where the lowest eigenvalue will vanish, or up to
-# the second where the forecast is steady.
-APPROACH, CLOSEST = 0.9, 0.997
-# The step after a jump moves the point by so many jumps, up to a share of the interval.
-JUMPS, AFTER_JUMP = 4, 1 / 16
-# So many steps in a row, each below so many resolutions, are going nowhere.
-MAX_CREEPING, CREEP = 100, 100
-# With path_tolerance, the error at a probe may be this share of it, and the error of
-# the steps themselves the second.
-OF_TOLERANCE, STEP_ERROR = 1 / 3, 1e-2
-# The relative residual of the Newton update that measures the error at a probe.
-PROBE_RESIDUAL = 0.03
+# is given up.
+REACH = 0.5
+
+# That needs room to shorten the step by this factor.
+ROOM = 100
+
+# A step goes this share of the way to where the lowest eigenvalue will vanish.
+APPROACH = 0.9
+
+# Where the forecast is steady, it goes up to this share.
+CLOSEST = 0.997
+
+# The step after a jump moves the point by so many jumps: past a pitchfork, the jump is
+# the only length that the new branch has.
+JUMPS = 4
+
+# It is at most this share of the interval, since more jumps often follow.
+AFTER_JUMP = 1 / 16
+
+# A step below so many resolutions makes no headway.
+CREEP = 100
+
+# So many of those in a row end the run. Closing in on an event takes a few.
+MAX_CREEPING = 100
+
+# With path_tolerance, the steps themselves may be off by this share of it.
+STEP_ERROR = 1e-2
+
+
+class Memory(NamedTuple):
+    """What `AdaptiveSteps` has seen of the present branch, rejected trials included."""
+
+    longest_chord: float = 0.0
+    ideal_step: float | None = None
+    creeping: int = 0
+    branch_start: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,118 +112,102 @@ class AdaptiveSteps:
             if getattr(self, name) is not None:
                 positive(getattr(self, name), name)
 
-    def _detects(self, state: PathState) -> bool:
-        # A family with its own steps changes its problem, which would look like jumps.
-        return self.detect_jumps and state.family.controller is None
-
     def propose(self, state: PathState) -> float:
         """Return what the last review asked for, short of any singular point."""
-        size, last = state.step_size or state.span, state.current
-        if self.path_tolerance:
-            distance = STEP_ERROR * self.path_tolerance
-            state.tolerance = replace(state.tolerance, max_distance=distance)
-            length = max(state.geometry.length_scale(last.point), state.longest_chord)
-            share = self.path_tolerance / (length or math.inf)
-            state.linear_tolerance = min(LINEAR_TOLERANCE, share)
-        if not last.continuous and last.events and not state.rejections:
-            jump = state.geometry.chord_length(last.events[0].point_before, last.point)
-            rate = _speed(state, last.point, last.tangent)
-            size = min(
-                JUMPS * jump / rate if rate else math.inf, AFTER_JUMP * state.span
-            )
-            size = max(size, 2 * state.resolution)
-        if self._detects(state) and state.samples:
-            ahead = _approach(state.samples)
-            ahead -= abs(last.parameter - state.samples[-1].parameter)
-            size = min(size, max(ahead, _finest(state)))
-        state.reach = math.inf
-        if self._detects(state) and size > ROOM * state.min_step:
-            travel = state.tolerance.travel
-            state.reach = REACH * max(state.geometry.length_scale(last.point), travel)
-            if state.geometry.is_cone and not travel:  # It may start beside the origin.
-                state.reach = sys.float_info.max
-        return min(size, self.max_step or math.inf)
+        return state.relay.propose(self._plan(state))
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Judge a trial, and set the next step by how near it came to rejection."""
-        size, failure = trial.step_size, trial.correction.failure
-        finest = size <= state.resolution
+        return state.relay.review(self._verdict(state, trial))
+
+    def _detects(self, state: PathState) -> bool:
+        return self.detect_jumps and state.run.family.is_fixed
+
+    def _plan(self, state: PathState) -> Plan:
+        size, last, detects = (
+            state.step_size or state.span,
+            state.current,
+            self._detects(state),
+        )
+        if not last.continuous and last.events and not state.rejections:
+            size = _after_jump(state)
+        if detects and state.samples:
+            ahead = _approach(state) - abs(last.parameter - state.samples[-1].parameter)
+            size = min(size, max(ahead, _finest(state)))
+        reach = _reach(state) if detects and size > ROOM * state.min_step else math.inf
+        plan = Plan(min(size, self.max_step or math.inf), reach, detects_jumps=detects)
+        if not self.path_tolerance:
+            return plan
+        length = max(
+            state.geometry.length_scale(last.point), _memory(state).longest_chord
+        )
+        return plan._replace(
+            max_distance=STEP_ERROR * self.path_tolerance,
+            linear_tolerance=min(
+                LINEAR_TOLERANCE, self.path_tolerance / (length or math.inf)
+            ),
+        )
+
+    def _verdict(self, state: PathState, trial: Trial) -> Verdict:
+        size, failure, memory = (
+            trial.step_size,
+            trial.correction.failure,
+            _memory(state),
+        )
+        if not state.current.continuous and not state.rejections:
+            memory = Memory(
+                creeping=memory.creeping, branch_start=state.current.parameter
+            )
+        is_finest, detects = size <= state.resolution, self._detects(state)
+
+        def retry(shorter: float) -> Verdict:
+            return Verdict(False, max(shorter, _finest(state)), memory)
+
         if failure and not trial.converged:
             # A shorter step cures no fault of the last problem, only hides it.
-            lasting = failure.status is Status.UNBOUNDED or failure.has_own_remedy
-            if finest or (lasting and not self._detects(state)):
-                return False, 0.0
-            return False, max(_retreat(state, size) * size, _finest(state))
-        if not self._detects(state):
-            trial.jumped = False
-        state.longest_chord = max(state.longest_chord, trial.chord)
-        error = 0.0 if finest else self._error(state, trial)
+            is_lasting = failure.status is Status.UNBOUNDED or failure.has_own_remedy
+            if is_finest or (is_lasting and not detects):
+                return Verdict(False, 0.0, memory)
+            return retry(_retreat(state, size) * size)
+        memory = memory._replace(longest_chord=max(memory.longest_chord, trial.chord))
+        if detects and not is_finest and _is_not_convex(trial):
+            return retry(max(_retreat(state, size), MIN_FACTOR) * size)
+        error, tangent, is_probed = 0.0, None, not is_finest and self._probes(trial)
+        if is_probed:
+            limits = Limits(detects, self.path_tolerance, memory.longest_chord)
+            error, tangent = _least_error(trial, limits)
         if not error <= 1:
             factor = (SAFETY / error) ** (1 / ORDER) or _retreat(state, size)
-            return False, max(max(factor, MIN_FACTOR) * size, _finest(state))
-        stable = _stable_length(state, trial) if self._detects(state) else math.inf
+            return retry(max(factor, MIN_FACTOR) * size)
+        stable, samples = _stable_length(trial) if detects else (math.inf, ())
         if stable < size:
-            return False, max(APPROACH * stable, MIN_FACTOR**2 * size, _finest(state))
-        landed = trial.parameter == state.next_landing
-        creeps = size < CREEP * state.resolution and not landed
-        state.creeping = state.creeping + 1 if creeps else 0
-        if state.creeping > MAX_CREEPING:
-            return False, 0.0
-        following = _next_step(state, size, error)
-        if landed and following >= size:  # Being cut at a stop is no reason to slow.
+            return retry(max(APPROACH * stable, MIN_FACTOR**2 * size))
+
+        has_landed = trial.parameter == state.next_landing
+        creeps = size < CREEP * state.resolution and not has_landed
+        memory = memory._replace(creeping=memory.creeping + 1 if creeps else 0)
+        if memory.creeping > MAX_CREEPING:
+            return Verdict(False, 0.0, memory)
+        following, memory = _next_step(state, size, error, memory)
+        if (
+            has_landed and following >= size
+        ):  # Being cut at a stop is no reason to slow.
             following = max(following, state.step_size or state.span)
-        return True, max(following, _finest(state))
+        following = max(following, _finest(state))
+        return Verdict(True, following, memory, is_probed, tangent, samples)
 
-    def _error(self, state: PathState, trial: Trial) -> float:
-        """Return the error of the step's dense output, over what is allowed."""
-        if self._detects(state) and _is_not_convex(trial):
-            return math.inf
-        count = math.ceil(trial.step_size / (SPARSEST * state.span))
-        is_sweep = count == 1 and trial.parameter == state.next_landing
-        if not self.path_tolerance and (
-            not self._detects(state) or (is_sweep and trial.well_predicted)
-        ):
-            return 0.0
-
-        def worst(tangent: Tangent, count: int) -> float:
-            allowed = _allowed(trial, tangent) if self._detects(state) else math.inf
-            allowed = min(allowed, OF_TOLERANCE * (self.path_tolerance or math.inf))
-            error = 0.0
-            for k in range(count):
-                if error <= 1:
-                    inside = _inside(trial, tangent, (k + PROBE) / count)
-                    error = max(error, _defect(trial, *inside, allowed + trial.error))
-            return error
-
-        error = worst(trial.tangent, count)
-        others = len(state.steps) > 1 or not state.current.continuous
-        if error > 1 and trial.tangent is not None and others:
-            # An inexact Hessian spoils the tangents, but not the points.
-            without = worst(None, count + 1)
-            if without < min(error / 2, 1):
-                trial.tangent, error = None, without
-        return error
+    def _probes(self, trial: Trial) -> bool:
+        """Tell whether the inside of a step is in doubt; in a sweep it seldom is."""
+        state = trial.state
+        is_short = trial.step_size <= SPARSEST * state.span
+        is_sweep = is_short and trial.parameter == state.next_landing
+        if self.path_tolerance:
+            return True
+        return self._detects(state) and not (is_sweep and trial.well_predicted)
 
 
-def _approach(samples: tuple[Sample, ...]) -> float:
-    """Aim short of the eigenvalue's zero, by as much as the last forecast was off."""
-    ahead, before = distance_to_zero(samples), distance_to_zero(samples[:-1])
-    if not max(ahead, before) < math.inf:
-        return APPROACH * ahead
-    moved = abs(samples[-1].parameter - samples[-2].parameter)
-    share = 1 - 2 * abs(before - moved - ahead) / before
-    return ahead * min(max(share, APPROACH), CLOSEST)
-
-
-def _retreat(state: PathState, size: float) -> float:
-    aimed = size >= SHORT_RETREAT * distance_to_zero(state.samples)
-    if aimed and not state.rejections:
-        return SHORT_RETREAT
-    return RETREAT ** (1 + state.rejections // HURRY)
-
-
-def _speed(state: PathState, point: Point, tangent: Tangent) -> float:
-    return 0.0 if tangent is None else state.geometry.norm(point, tangent)
+def _memory(state: PathState) -> Memory:
+    return state.memory if isinstance(state.memory, Memory) else Memory()
 
 
 def _finest(state: PathState) -> float:
@@ -202,13 +215,54 @@ def _finest(state: PathState) -> float:
     return state.resolution * 3 / 4
 
 
-def _next_step(state: PathState, size: float, error: float) -> float:
+def _after_jump(state: PathState) -> float:
+    last = state.current
+    jump = state.metric.distance(last.events[0].point_before, last.point)
+    rate = speed(state.metric, last.point, last.tangent)
+    size = min(JUMPS * jump / rate if rate else math.inf, AFTER_JUMP * state.span)
+    # Like features tend to come in a row, so the last branch is a guide to this one.
+    began = _memory(state).branch_start
+    began = state.run.start.parameter if began is None else began
+    length = abs(last.events[0].parameter - began)
+    if length > CREEP * state.resolution:
+        size = min(size, length / 2)
+    return max(size, 2 * state.resolution)
+
+
+def _reach(state: PathState) -> float:
+    travel = state.tolerance.travelled(state.metric)
+    if state.geometry.is_cone and not travel:  # It may start beside the origin.
+        return sys.float_info.max
+    return REACH * max(state.metric.size(state.current.point), travel)
+
+
+def _approach(state: PathState) -> float:
+    """Aim short of the eigenvalue's zero, by as much as the last forecast was off."""
+    ahead, samples = state.forecast.distance, state.samples
+    if ahead == math.inf or (before := forecast(samples[:-1]).distance) == math.inf:
+        return APPROACH * ahead
+    moved = abs(samples[-1].parameter - samples[-2].parameter)
+    share = 1 - 2 * abs(before - moved - ahead) / before
+    return ahead * min(max(share, APPROACH), CLOSEST)
+
+
+def _retreat(state: PathState, size: float) -> float:
+    was_aimed = size >= SHORT_RETREAT * state.forecast.distance
+    if was_aimed and not state.rejections:
+        return SHORT_RETREAT
+    return RETREAT ** (1 + state.rejections // HURRY)
+
+
+def _next_step(
+    state: PathState, size: float, error: float, memory: Memory
+) -> tuple[float, Memory]:
     """Extrapolate the ideal step, as Gustafsson's predictive controller does."""
     ideal = size * (SAFETY / max(error, NEGLIGIBLE)) ** (1 / ORDER)
-    trend = ideal / state.ideal_step if state.ideal_step and error > NEGLIGIBLE else 1
-    state.ideal_step = ideal if error > NEGLIGIBLE else None
+    before = memory.ideal_step
+    trend = ideal / before if before and error > NEGLIGIBLE else 1
     following = ideal * min(max(trend, 1 / MAX_TREND), MAX_TREND)
-    return min(following, size * (1 if state.rejections else MAX_FACTOR))
+    following = min(following, size * (1 if state.rejections else MAX_FACTOR))
+    return following, memory._replace(ideal_step=ideal if error > NEGLIGIBLE else None)
 
 
 def _is_not_convex(trial: Trial) -> bool:
@@ -216,86 +270,51 @@ def _is_not_convex(trial: Trial) -> bool:
 
     This sees a small jump beside much smooth motion.
     """
-    if trial.jumped or trial.well_predicted or trial.state.follows_saddle:
+    start = trial.correction.start
+    if trial.jumped or trial.well_predicted or trial.state.follows_saddle or not start:
         return trial.jumped
-    gradient, geometry = trial.correction.start.gradient, trial.state.geometry
-    slope = geometry.inner_product(trial.prediction, gradient, trial.update)
+    slope = trial.state.geometry.inner_product(
+        start.point, start.gradient, trial.update
+    )
     return trial.falls_more_than(abs(slope))
 
 
-def _inside(trial: Trial, tangent: Tangent, fraction: float) -> tuple[float, Point]:
-    """Evaluate the dense output that the trial would have."""
-    state, start = trial.state, trial.state.current.parameter
-    end = Step(trial.parameter, trial.point, 0.0, 0.0, tangent=tangent)
-    at = start + fraction * (trial.parameter - start)
-    return between(state.geometry, (*state.steps, end), len(state.steps), at)
+def _least_error(trial: Trial, limits: Limits) -> tuple[float, Tangent | None]:
+    """Return the error of a step's dense output, and the tangent that gives it."""
+    state = trial.state
+    probes = math.ceil(trial.step_size / (SPARSEST * state.span))
+    error = step_error(trial, trial.tangent, probes, limits)
+    has_others = len(state.steps) > 1 or not state.current.continuous
+    if error > 1 and trial.tangent is not None and has_others:
+        # An inexact Hessian spoils the tangents, but not the points.
+        without = step_error(trial, None, probes + 2, limits)
+        if without < min(error / 2, 1):
+            return without, None
+    return error, trial.tangent
 
 
-def _allowed(trial: Trial, tangent: Tangent) -> float:
-    """Return how far the dense output of a step may be from the path."""
-    state, last = trial.state, trial.state.current
-    size = max(map(state.geometry.length_scale, (last.point, trial.point)))
-    size = max(size, LEAST_LENGTH * state.longest_chord)
-    ends = (last.point, last.tangent), (trial.point, tangent)
-    slower = min(trial.chord / trial.step_size, *(_speed(state, *end) for end in ends))
-    allowed = min(
-        OF_SIZE * size, OF_CHORD * trial.chord + OF_LONGEST * state.longest_chord
-    )
-    return allowed + OF_PARAMETER * state.scale * slower
-
-
-def _defect(trial: Trial, lam: float, point: Point, allowed: float) -> float:
-    """Return the distance from a point inside a step to the path, over `allowed`.
-
-    It is the length of a Newton update, which has no part in the null directions.
-    The Hessian is that of the step's end, where it is known in part, and a secant
-    along the update corrects for that. A run that does without the Hessian takes the
-    prediction's error for the direction.
-    """
-    state, geometry, problem = trial.state, trial.state.geometry, trial.state.at(lam)
-    residual = (
-        problem.residual(point) if math.isfinite(problem.cost(point)) else math.nan
-    )
-    if not (0 < residual < math.inf and allowed):
-        return 0.0 if residual == 0 else math.inf
-    gradient = along = problem.riemannian_gradient(point)
-    if state.examines or state.predictor.tangents != "never":
-        there = geometry.transport(point, trial.point, gradient)
-        update = state.solve(trial.problem, trial.point, there, PROBE_RESIDUAL)
-        along = geometry.transport(trial.point, point, update)
-    elif trial.miss > trial.error:
-        along = geometry.transport(trial.prediction, point, trial.update)
-    if not 0 < (length := geometry.norm(point, along)) < math.inf:
-        along, length = gradient, problem.gradient_norm(point)
-    change = nearby(
-        geometry, problem.riemannian_gradient, point, allowed / length * along
-    )
-    caused = geometry.norm(point, problem.preconditioner(point, change - gradient))
-    # A path at rest allows so little that the gradient may be noise.
-    rests = residual > caused and trial.chord <= SHORT_STEP * problem.length_scale(
-        point
-    )
-    if rests and problem.gradient_norm(point) <= measure_noise(problem, point).gradient:
-        return 0.0
-    return residual / caused if caused > 0 else math.inf
-
-
-def _stable_length(state: PathState, trial: Trial) -> float:
+def _stable_length(trial: Trial) -> tuple[float, tuple[Sample, ...]]:
     """Examine the inside of a long step; return how far it is a path of minima."""
-    samples, start = state.samples, state.current.parameter
-    trial.samples = ()
-    while state.examines and samples:
-        last = samples[-1]
-        gap, left = horizon(state, samples), abs(trial.parameter - last.parameter)
-        lam = last.parameter + state.direction * left / math.ceil(left / gap)
+    state, run = trial.state, trial.state.run
+    start, found = state.current.parameter, state.samples
+    while state.examines and found:
+        last = found[-1]
+        gap, left = horizon(found, state.span), abs(trial.parameter - last.parameter)
+        lam = last.parameter + run.direction * left / math.ceil(left / gap)
         fraction = (lam - start) / (trial.parameter - start)
         if left <= gap or fraction <= 0:
             break
-        lam, point = _inside(trial, trial.tangent, fraction)
-        curvature = lowest_eigenvalues(state, state.at(lam), point)
-        if curvature.direction is not None:
-            share = 1 / (1 - curvature.lowest / last.curvature.positive)
-            return abs(last.parameter + share * (lam - last.parameter) - start)
-        trial.samples += (Sample(lam, curvature),)
-        samples += (Sample(lam, curvature),)
-    return math.inf
+        lam, point = interpolated(trial, trial.tangent, fraction)
+        spectrum = run.chooser.examined(
+            state.at(lam), point, run.family.risk
+        ).lower_edge()
+        if spectrum.downhill is not None:
+            share = 1 / (1 - spectrum.lowest / last.positive)
+            return abs(last.parameter + share * (lam - last.parameter) - start), ()
+        found += (Sample.of(lam, spectrum),)
+    if len(found) > len(state.samples):
+        # It may reach zero and rise again, as at a pitchfork from its ordered side.
+        ahead = abs(found[-1].parameter - start) + forecast(found).distance
+        if ahead < trial.step_size:
+            return ahead, ()
+    return math.inf, found[len(state.samples) :]

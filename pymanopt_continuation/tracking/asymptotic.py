@@ -4,14 +4,18 @@ import math
 from dataclasses import dataclass, fields
 
 from .._checks import positive
-from ..geometry.arrays import Point, Tangent, is_finite
+from ..geometry.arrays import Tangent, is_finite
+from ..hessian import Hessian, MatrixFree
 from ..problem.frozen import FrozenProblem
+from .decisions import Plan, Verdict
 from .records import Indicators
 from .state import PathState
+from .tangents import solve_tangent
 from .trial import Trial
 
 # The indicators are differences of solves, which must be far more accurate than they.
 LINEAR_TOLERANCE = 1e-8
+
 # The paper's limit on the factor between one step and the next.
 MAX_FACTOR = 2
 
@@ -49,70 +53,84 @@ class AsymptoticSteps:
 
     def propose(self, state: PathState) -> float:
         """Measure the indicators at the trial step, and scale it."""
-        state.linear_tolerance = LINEAR_TOLERANCE
-        size = state.step_size or self.first_step * state.span
-        if state.rejections:
-            return size
-        size = min(size, abs(state.end - state.current.parameter))
-        limits = (self.max_distance, self.max_contraction, self.max_angle)
-        measured = _indicators(state, size)
-        state.indicators = Indicators(*measured, size, limits)
-        if not all(map(math.isfinite, measured)):
-            return size / MAX_FACTOR
-        triples = zip(measured, limits, (0.5, 0.5, 1), strict=True)
-        excess = max((value / limit) ** power for value, limit, power in triples)
-        return size / min(max(excess, 1 / MAX_FACTOR), MAX_FACTOR)
+        return state.relay.propose(self._plan(state))
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Accept what converged, and halve otherwise."""
-        if not trial.converged:
-            return False, trial.step_size / MAX_FACTOR
-        if trial.parameter != state.end:
-            trial.tangent = state.solve_tangent(
-                trial.problem, trial.point, trial.step_size, trial.correction.distance
-            )
-        if state.indicators and not state.rejections:  # A stop may have cut the step.
-            return True, max(trial.step_size, state.indicators.trial_step / MAX_FACTOR)
-        return True, trial.step_size
+        return state.relay.review(_verdict(state, trial))
+
+    def _plan(self, state: PathState) -> Plan:
+        size = state.step_size or self.first_step * state.span
+        if state.rejections:
+            return state.plan._replace(size=size)
+        size = min(size, abs(state.run.end - state.current.parameter))
+        limits = (self.max_distance, self.max_contraction, self.max_angle)
+        measured, excess = _indicators(state, size), math.inf
+        if all(map(math.isfinite, measured)):
+            triples = zip(measured, limits, (0.5, 0.5, 1), strict=True)
+            excess = max((value / limit) ** power for value, limit, power in triples)
+        return Plan(
+            size / min(max(excess, 1 / MAX_FACTOR), MAX_FACTOR),
+            linear_tolerance=LINEAR_TOLERANCE,
+            indicators=Indicators(*measured, size, limits),
+        )
+
+
+def _verdict(state: PathState, trial: Trial) -> Verdict:
+    size, indicators = trial.step_size, state.plan.indicators
+    if not trial.converged:
+        return Verdict(False, size / MAX_FACTOR)
+    if indicators and not state.rejections:  # A stop may have cut the step.
+        size = max(size, indicators.trial_step / MAX_FACTOR)
+    if trial.parameter == state.run.end:
+        return Verdict(True, size)
+    tangent = trial.solve_tangent(LINEAR_TOLERANCE)
+    return Verdict(True, size, settles_tangent=True, tangent=tangent)
 
 
 def _indicators(state: PathState, size: float) -> tuple[float, float, float]:
-    """Return δ, κ and α, with zero for any that is undefined and NaN on failure."""
-    geometry, tangent = state.geometry, state.tangent()
-    start, step = state.current.point, state.direction * size
+    """Return δ, κ and α, with zero for any that is undefined and NaN on failure.
+
+    They are the paper's, and so in the manifold's own metric.
+    """
+    run, geometry, tangent = state.run, state.geometry, state.tangent(LINEAR_TOLERANCE)
+    start, step = state.current.point, run.direction * size
     lam = state.current.parameter + step
-    if size == abs(state.end - state.current.parameter):
-        lam = state.end
+    if size == abs(run.end - state.current.parameter):
+        lam = run.end
     problem = state.at(lam)
 
     predicted = geometry.retraction(start, step * tangent)
-    update = _newton_update(problem, predicted)
+    hessian = MatrixFree(problem, predicted)
+    update = _newton_update(problem, hessian)
     distance, contraction = geometry.norm(predicted, update), 0.0
     if not math.isfinite(distance):
         return math.nan, math.nan, math.nan
-    ahead = state.solve_tangent(problem, predicted, size)
-    length = state.tolerance.length(geometry, predicted)
-    if distance > LINEAR_TOLERANCE * length:  # Or else the second update is noise.
+    ahead = solve_tangent(
+        problem, predicted, lambda: hessian, LINEAR_TOLERANCE, size / state.span, 0.0
+    )
+    length = state.tolerance.ruler(state.metric, predicted).length
+    # After a shorter update than that, the second one is noise.
+    if state.metric.norm(predicted, update) > LINEAR_TOLERANCE * length:
         iterate = geometry.retraction(predicted, update)
-        contraction = (
-            geometry.norm(iterate, _newton_update(problem, iterate)) / distance
-        )
+        second = _newton_update(problem, MatrixFree(problem, iterate))
+        contraction = geometry.norm(iterate, second) / distance
 
     ahead = geometry.transport(predicted, start, ahead)
     speeds = geometry.norm(start, tangent), geometry.norm(start, ahead)
     angle = 0.0
     # On a line, or at rest, the only turn is a reversal, however short the step.
-    if geometry.dim > 1 and size * min(
-        speeds
-    ) > LINEAR_TOLERANCE * geometry.length_scale(start):
+    moves = size * min(speeds) > LINEAR_TOLERANCE * geometry.length_scale(start)
+    if geometry.dim > 1 and moves:
         a, b = tangent / speeds[0], ahead / speeds[1]
         angle = 2 * math.atan2(geometry.norm(start, a - b), geometry.norm(start, a + b))
     return float(distance), float(contraction), angle
 
 
-def _newton_update(problem: FrozenProblem, point: Point) -> Tangent:
+def _newton_update(problem: FrozenProblem, hessian: Hessian) -> Tangent:
+    point = hessian.point
     if math.isfinite(problem.cost(point)):
         gradient = problem.riemannian_gradient(point)
         if is_finite(gradient):
-            return problem.hessian_system(point).solve(-gradient, LINEAR_TOLERANCE)
+            return hessian.solve(-gradient, LINEAR_TOLERANCE)
     return math.nan * problem.geometry.example_tangent

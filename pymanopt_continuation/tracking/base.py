@@ -3,10 +3,10 @@
 import math
 import sys
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
@@ -20,11 +20,11 @@ from ..problem.family import Family
 from ..problem.parallel import map_runs
 from ..problem.plain import PlainProblem, runnable
 from ..problem.work import Work
-from .driver import Driver
+from .driver import Driver, Loop
 from .events import checked_events
 from .records import Step
 from .result import ContinuationResult
-from .state import Start, State, rounding_slack
+from .run import Start, rounding_slack
 
 
 class Default(float):
@@ -34,14 +34,6 @@ class Default(float):
 def given(value: float) -> float | None:
     """Return an option's value, or None if it is the default."""
     return None if isinstance(value, Default) else value
-
-
-class Loop(NamedTuple):
-    """An algorithm, set up for one run; see `Driver`."""
-
-    state: State
-    steps: Iterator[Step]
-    settle: Callable[[Sequence[Step], float], Step]
 
 
 class PathSolver(Optimizer):
@@ -234,7 +226,7 @@ class PathSolver(Optimizer):
             algorithm = (loop or self._loop)(start, resume, **keywords)
         log = new_log(self, settings, **self._parameters())
         return Driver(
-            *algorithm,
+            algorithm,
             settings,
             log,
             events,

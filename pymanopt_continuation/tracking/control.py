@@ -1,8 +1,9 @@
-"""What a step controller is, and the simplest one."""
+"""What a step controller is, how the loop consults one, and the simplest one."""
 
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from .decisions import Plan, Verdict
 from .state import PathState
 from .trial import Trial
 
@@ -16,6 +17,22 @@ class Controller(Protocol):
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
         """Return whether to accept the trial, and the next length; 0 to give up."""
+
+
+def planned(controller: Controller, state: PathState) -> Plan:
+    """Return a controller's plan for the next step."""
+    state.relay.plan = None
+    size = controller.propose(state)
+    return (state.relay.plan or Plan())._replace(size=size)
+
+
+def judged(controller: Controller, trial: Trial) -> Verdict:
+    """Return a controller's verdict on a trial."""
+    relay = trial.state.relay
+    relay.verdict = None
+    accepted, size = controller.review(trial.state, trial)
+    verdict = relay.verdict or Verdict(accepted, size)
+    return verdict._replace(accepted=bool(accepted), size=size)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,12 @@ from ..geometry.arrays import Point
 from ..geometry.interpolation import Node, interpolate
 from .records import Step, node, position
 
-# The conditions that fix a cubic, and the most neighbours to add on each side.
-CUBIC, NEIGHBOURS = 4, 3
+# The conditions that fix a cubic.
+CUBIC = 4
+
+# The most neighbours to add on each side, so that one side alone can make up a cubic.
+NEIGHBOURS = 3
+
 # A neighbour closer than this share of the step adds only noise.
 CLOSEST = 0.1
 

@@ -1,10 +1,10 @@
 """One run from outside: events, the callback, limits, storage and the result."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._errors import ConvergenceWarning, printable, warn
 from .._pymanopt import Options
 from .._status import SUCCESSES, Halt, Status
 from ..correctors.iterative import add_to_log
+from ..correctors.tolerance import Tolerance
 from ..geometry.arrays import copied
 from .dense import NEIGHBOURS
 from .events import EventFunction, with_events
@@ -19,19 +20,33 @@ from .path import Path
 from .progress import Progress
 from .records import Step
 from .result import ContinuationResult
-from .state import State
+from .run import Charged, Run
 
 
-@dataclass(frozen=True)
+class Loop(Protocol):
+    """An algorithm, set up for one run."""
+
+    run: Run
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """What a point of the path is refined to."""
+
+    def steps(self) -> Iterator[Step]:
+        """Yield the start and every later step; raise `Halt` for any other end."""
+
+    def settle(self, steps: Sequence[Step], at: float) -> Step:
+        """Return an accurate step at a position within the last of some steps."""
+
+    def is_last(self, step: Step) -> bool:
+        """Tell whether the path ends at a step that was just handed out."""
+
+
+@dataclass
 class Driver:
-    """Takes steps from a loop until that, a limit or the user ends the run.
+    """Takes steps from a loop until that, a limit or the user ends the run."""
 
-    `settle` returns an accurate step at a position within the last of some steps.
-    """
-
-    state: State
-    source: Iterator[Step]
-    settle: Callable[[Sequence[Step], float], Step]
+    loop: Loop
     options: Options
     log: dict
     events: Sequence[EventFunction]
@@ -39,22 +54,27 @@ class Driver:
     earlier: ContinuationResult | None
     keep_every: int
     warn: bool
+    # The steps stored, the number taken, the work put on them, and why the run ended.
+    path: list[Step] = field(default_factory=list)
+    taken: int = -1
+    charged: Charged = field(default_factory=Charged)
+    halt: Halt = field(default_factory=lambda: Halt(Status.CONVERGED))
 
     def steps(self) -> Iterator[Step]:
         """Yield each step. A failure ends the iteration, with a warning."""
-        state, message = self.state, ""
-        progress = Progress(self.options.verbosity, state.first, state.end)
+        run, message = self.loop.run, ""
+        progress = Progress(self.options.verbosity, run.first, run.end)
         progress.open()
         try:
             for step in self._until_stopped():
                 self._store(step)
-                progress.show(state.taken, step)
+                progress.show(self.taken, step)
                 stop = self._asked_to_stop(step)
                 paused = time.monotonic()
                 yield step
-                state.work.started += time.monotonic() - paused
-                if stop and state.halt.status is Status.CONVERGED:
-                    state.halt = Halt(Status.STOPPED_BY_CALLBACK)
+                run.work.started += time.monotonic() - paused
+                if stop and self.halt.status is Status.CONVERGED:
+                    self.halt = Halt(Status.STOPPED_BY_CALLBACK)
                     break
             with np.errstate(all="ignore"):
                 final = self._last_resort()
@@ -64,7 +84,7 @@ class Driver:
             message = self._message()
         finally:
             progress.close(message)
-        if self.warn and state.halt.remedy:
+        if self.warn and self.halt.remedy:
             warn(message, ConvergenceWarning)
 
     def _asked_to_stop(self, step: Step) -> bool:
@@ -72,24 +92,28 @@ class Driver:
             verdict = self.callback and self.callback(step)
         except StopIteration:
             verdict = True
-        return (verdict is True or verdict is np.True_) and not self.state.is_last(step)
+        return (verdict is True or verdict is np.True_) and not self.loop.is_last(step)
 
     def _until_stopped(self) -> Iterator[Step]:
         """Yield the loop's steps with their events, and note why they end."""
-        state = self.state
+        source, counts = self.loop.steps(), Counter[int]()
         recent: deque[Step] = deque(maxlen=NEIGHBOURS + 2)
         try:
             while True:
-                spent = state.taken >= self.options.max_iterations
-                if spent and not state.is_last(recent[-1]):
+                spent = self.taken >= self.options.max_iterations
+                if spent and not self.loop.is_last(recent[-1]):
                     raise Halt(Status.MAX_ITERATIONS)
                 # Not around the yield, where it would leak into the caller's code.
                 with np.errstate(all="ignore"):
-                    if (step := next(self.source, None)) is None:
+                    if (step := next(source, None)) is None:
                         return
                     recent.append(step)
                     step, terminal = with_events(
-                        self.events, state, tuple(recent), self.settle
+                        self.events,
+                        self.loop.run,
+                        counts,
+                        tuple(recent),
+                        self.loop.settle,
                     )
                 yield step
                 if terminal:
@@ -98,37 +122,41 @@ class Driver:
                     )
         except Halt as halt:
             # A copy, since the traceback would keep every frame's points alive.
-            state.halt = Halt(halt.status, halt.detail, halt.attempt, halt.remedy)
+            self.halt = Halt(halt.status, halt.detail, halt.attempt, halt.remedy)
 
     def _last_resort(self) -> Step | None:
         """Return a point to end on, if an early end left none or a worse one."""
-        state, family = self.state, self.state.family
-        if state.halt.status in SUCCESSES:
+        run, family = self.loop.run, self.loop.run.family
+        if self.halt.status in SUCCESSES:
             return None
         # With no path, the budget ran out while correcting the start.
-        last = state.path[-1].point if state.path else state.start.point
-        lam, point = state.end, family.salvage(last, state.halt.attempt)
-        if point is None and state.path:
+        last = self.path[-1].point if self.path else run.start.point
+        lam, point = run.end, family.salvage(last, self.halt.attempt)
+        if point is None and self.path:
             return None
         if point is None:
-            lam, point = state.start.parameter, last
-        step = Step(lam, point, *family.values(lam, point), continuous=not state.path)
-        return state.charged(step)
+            lam, point = run.start.parameter, last
+        step = Step(lam, point, *family.values(lam, point), continuous=not self.path)
+        return replace(step, **self.charged.since(run.work))  # type: ignore[arg-type]
 
     def _store(self, step: Step) -> None:
         """Store a step; the one before it goes if thinning can spare it."""
-        state, kept = self.state, self.state.path
-        if state.taken % self.keep_every and kept:
+        kept = self.path
+        if self.taken % self.keep_every and kept:
             last = kept[-1]
             needed = last.events or not (last.continuous and step.continuous)
             turns = step.arclength is not None and step.events
-            if not (needed or turns or last.parameter in state.start.stops):
+            if not (needed or turns or last.parameter in self.loop.run.start.stops):
                 kept.pop()
         kept.append(step)
-        state.taken += 1
+        self.taken += 1
+        self.charged = Charged(
+            self.charged.corrector_iterations + step.corrector_iterations,
+            self.charged.hessian_products + step.hessian_products,
+        )
         add_to_log(
             self.log,
-            iteration=state.taken,
+            iteration=self.taken,
             point=step.point,
             cost=step.cost,
             gradient_norm=step.gradient_norm,
@@ -138,9 +166,9 @@ class Driver:
         )
 
     def _message(self) -> str:
-        state, halt = self.state, self.state.halt
+        halt = self.halt
         text = (
-            f"Terminated at λ = {state.path[-1].parameter:.10g} after {state.taken} "
+            f"Terminated at λ = {self.path[-1].parameter:.10g} after {self.taken} "
             f"steps: {halt.status.value}{f' ({halt.detail})' if halt.detail else ''}."
         )
         return printable(f"{text} {halt.remedy}." if halt.remedy else text)
@@ -148,10 +176,10 @@ class Driver:
     def result(self) -> ContinuationResult:
         """Run to the end."""
         deque(self.steps(), maxlen=0)
-        state, earlier = self.state, self.earlier
-        work, steps, last = state.work, state.path, state.path[-1]
+        run, earlier = self.loop.run, self.earlier
+        work, steps, last = run.work, self.path, self.path[-1]
         totals = {
-            "iterations": state.taken,
+            "iterations": self.taken,
             "corrector_iterations": work.corrector_iterations,
             "hessian_products": work.hessian_products,
             "cost_evaluations": work.cost_evaluations,
@@ -165,7 +193,7 @@ class Driver:
                 *steps[1:],
             ]
         with np.errstate(all="ignore"):
-            findings = state.family.findings(last.parameter, last.point)
+            findings = run.family.findings(last.parameter, last.point)
         return ContinuationResult(
             point=copied(last.point),
             cost=last.cost,
@@ -173,12 +201,12 @@ class Driver:
             step_size=last.step_size,
             stopping_criterion=self._message(),
             log=self.log,
-            success=state.halt.status in SUCCESSES,
-            status=state.halt.status,
+            success=self.halt.status in SUCCESSES,
+            status=self.halt.status,
             parameter=last.parameter,
             events=tuple(event for step in steps for event in step.events),
-            path=Path(steps, state.geometry, state.family, state.tolerance),
-            last_attempt=state.halt.attempt,
+            path=Path(steps, run.geometry, run.family, self.loop.tolerance),
+            last_attempt=self.halt.attempt,
             **findings,
             **totals,  # type: ignore[arg-type]
         )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,12 +14,13 @@ from .._checks import accepts, nonnegative
 from ..geometry.arrays import Point
 from .dense import between
 from .records import Event, Step, event_position, position
-from .state import State
+from .run import Run
 
 EventFunction = Callable[[Point, float], float]
 
 # Signs are sampled this many times over the interval, however long the steps are.
 SAMPLES = 64
+
 # A zero is located to this share of the gap between two samples.
 PRECISION = 1e-11
 
@@ -48,22 +50,23 @@ def _terminal_count(function: EventFunction, index: int) -> int:
 
 def with_events(
     functions: Sequence[EventFunction],
-    state: State,
+    run: Run,
+    counts: Counter[int],
     steps: Sequence[Step],
     settle: Callable[[Sequence[Step], float], Step],
 ) -> tuple[Step, bool]:
     """Add the user's events to the last step, and cut it at a terminal one.
 
-    Returns the step, and whether it ends the run. A change of sign across a jump is
-    no zero.
+    Returns the step, and whether it ends the run, and adds to the `counts` of each
+    function's zeros. A change of sign across a jump is no zero.
     """
     step = steps[-1]
     if not functions or len(steps) < 2 or not step.continuous:
         return step, False
     start, end = position(steps[-2]), position(step)
-    share = abs(end - start) / (state.span if step.arclength is None else 1)
+    share = abs(end - start) / (run.span if step.arclength is None else 1)
     grid = np.linspace(start, end, math.ceil(SAMPLES * share) + 1).tolist()
-    geometry = state.geometry
+    geometry = run.geometry
     rough = {at: between(geometry, steps, len(steps) - 1, at) for at in grid[1:-1]}
     exact = {start: steps[-2], end: step}
 
@@ -85,8 +88,8 @@ def with_events(
         events.append(
             Event("user", zero.parameter, zero.point, index, _arclength=zero.arclength)
         )
-        state.zeros[index] += 1
-        if state.zeros[index] == _terminal_count(functions[index], index):
+        counts[index] += 1
+        if counts[index] == _terminal_count(functions[index], index):
             step, terminal = zero, True
     events.sort(key=lambda event: abs(event_position(event) - start))
     reached = abs(position(step) - start)

@@ -1,41 +1,67 @@
-"""Getting past the point where a minimiser ends."""
+"""Getting past a singular point of a path of minima."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from .._status import Halt, Status
-from ..correctors.adapter import Corrector
-from ..geometry.arrays import EPS, Point
+from ..correctors.base import Corrector
+from ..geometry.arrays import Point
 from ..geometry.interpolation import Node, interpolate
+from ..hessian import Spectrum
 from ..problem.derivatives import parameter_scale
 from .minima import examine
-from .records import Event, Step, node
-from .stability import distance_to_zero
-from .state import DESCENT, NEWTON, PathState
-from .trial import Trial, corrected
+from .records import Event, node
+from .state import PathState
+from .trial import DESCENT, NEWTON, Trial, corrected
 
 # Before it nears zero, a crossing eigenvalue may not be the lowest, or be unknown. In
 # the search for its zero, a value counts as at most this multiple of the saddle's.
 MAX_HEIGHT = 1e4
+
 # Just past a pitchfork the new minimum is too shallow to find. So λ goes on by steps
-# that grow by this factor, up to a share of its scale, until the eigenvalue and the way
-# out of the saddle are so many times deeper than their noise.
-RUNG, WIDEST_GAP, DEPTH = 30, 1e-2, 100
-# A branch ends at a singular point if that was expected within so many resolutions.
+# that grow by this factor, which deepens it a thousandfold.
+RUNG = 30
+
+# It goes on by at most this share of its scale, to keep the gap in the path narrow.
+WIDEST_GAP = 1e-2
+
+# The eigenvalue and the way out of the saddle are then this many times deeper than
+# their noise.
+DEPTH = 100
+
+# A singular point is at hand if it was forecast within so many resolutions.
 NEARBY = 100
 
-NOTHING_BEYOND = (
-    "There is no minimum nearby to jump to. End the interval before it, or follow "
-    "the unstable branch with ArclengthSolver"
-)
+# The eigenvalue vanishes at least with this power at a branch point, where it is
+# linear in λ. At a fold the power is ½, and through a cusp ⅔.
+BRANCH_POWER = 0.9
+
+# Steps that close in on a zero lower the eigenvalue by more than this factor in two.
+# That of a degenerate minimum is only the corrector's error, and varies by less.
+CLOSED_IN = 10
 
 
-def _examined(state: PathState, lam: float, start: Point, by: Corrector) -> Trial:
-    examine(trial := corrected(state, lam, start, by))
-    return trial
+class Bracket(NamedTuple):
+    """Where a branch lost its stability, and the trials on either side.
+
+    `stable` is None if the last minimum is the latest step.
+    """
+
+    parameter: float
+    stable: Trial | None
+    beyond: Trial
+
+
+def _examined(
+    state: PathState,
+    lam: float,
+    start: Point,
+    by: Corrector,
+    crossing: Spectrum | None = None,
+) -> Trial:
+    return examine(replace(corrected(state, lam, start, by), crossing=crossing))
 
 
 def _is_on_branch(trial: Trial) -> bool:
@@ -55,79 +81,103 @@ def across(state: PathState, lam: float, prediction: Point) -> Trial:
     return corrected(state, lam, state.current.point, DESCENT)
 
 
-def before_saddle(saddle: Trial) -> tuple[Trial | None, Trial]:
-    """Bracket the zero of the lowest eigenvalue between the latest step and a saddle.
-
-    Returns the last minimum, unless that is the latest step, and the trial beyond.
-    """
-    state, stable, beyond = saddle.state, None, saddle
-    last, depth = state.samples[-1].curvature, -saddle.curvature.lowest
+def before_saddle(saddle: Trial) -> Bracket:
+    """Bracket the lowest eigenvalue's zero between the latest step and a saddle."""
+    state, stable, beyond, vanished = saddle.state, None, saddle, None
+    last, depth = state.samples[-1], abs(saddle.spectrum.lowest)
     ends = {state.current.parameter: last.positive, saddle.parameter: -depth}
 
     def eigenvalue(lam: float) -> float:
-        nonlocal stable, beyond
+        nonlocal stable, beyond, vanished
         if lam in ends:
             return ends[lam]
         sides = [
             Node(t.parameter, t.point) for t in (stable, beyond) if t and t.converged
         ]
         nodes = sorted([node(state.current), *sides], key=lambda n: abs(n.time - lam))
-        trial = _examined(state, lam, interpolate(state.geometry, nodes, lam), NEWTON)
-        if not _is_on_branch(trial) or trial.curvature.direction is not None:
+        guess = interpolate(state.geometry, nodes, lam)
+        trial = _examined(state, lam, guess, NEWTON, saddle.spectrum)
+        if not _is_on_branch(trial) or trial.spectrum.downhill is not None:
             beyond = trial
-            return trial.curvature.lowest if _is_on_branch(trial) else -depth
-        stable, now = trial, trial.curvature
-        vanishes = now.is_singular and not last.is_singular
-        return max(now.zero, EPS * depth) if vanishes else now.positive
+            return trial.spectrum.lowest if _is_on_branch(trial) else -depth
+        stable = trial
+        if last.has_vanished_in(trial.spectrum):  # No nearer point could be told.
+            vanished = lam
+            return 0.0
+        return trial.spectrum.positive
 
-    finer = parameter_scale(state.family.interval, saddle.parameter) / state.scale
+    finer = parameter_scale(state.run.family.interval, saddle.parameter) / state.scale
     cap, precision = MAX_HEIGHT * depth, min(finer, 1) * state.resolution
-    state.crossing = saddle.point, saddle.curvature.direction
     brentq(lambda lam: min(eigenvalue(lam), cap), *ends, xtol=precision, disp=False)
-    state.crossing = None
-    if stable is not None:
-        stable.tangent = None  # So near a singular point, it would be noise.
+    if vanished is not None:
+        return Bracket(math.nextafter(vanished, state.run.end), stable, beyond)
     if not _is_on_branch(beyond):
         start = state.current.point if stable is None else stable.point
         beyond = _examined(state, beyond.parameter, start, DESCENT)
-    return stable, beyond
+    return Bracket(beyond.parameter, stable, beyond)
 
 
-def clear_of(saddle: Trial, found: Trial) -> Trial:
+def clear_of(state: PathState, lost_at: float, saddle: Trial, found: Trial) -> Trial:
     """Follow a branch that has just lost stability, until that is plain to see.
 
-    If it is not soon, return the saddle further on by which the loss was `found`.
+    If it is not soon, return the furthest saddle, which may be the one by which the
+    loss was `found`.
     """
-    state, trial, gap = saddle.state, saddle, RUNG * saddle.state.resolution
-    while gap <= WIDEST_GAP * state.scale and trial.parameter != state.next_landing:
-        lam = saddle.parameter + state.direction * gap
-        lam = min(lam, state.next_landing, key=lambda at: state.direction * at)
-        further = _examined(state, lam, trial.point, NEWTON)
-        if not _is_on_branch(further) or further.curvature.direction is None:
+    direction, widest = state.run.direction, WIDEST_GAP * state.scale
+    trial, gap = saddle if saddle.parameter == lost_at else None, state.resolution
+    while gap < widest and not (trial and trial.parameter == state.next_landing):
+        gap = min(RUNG * gap, widest)
+        lam = direction * min(direction * lost_at + gap, direction * state.next_landing)
+        start = trial.point if trial else state.current.point
+        further = _examined(state, lam, start, NEWTON, found.spectrum)
+        if not _is_on_branch(further):
             break
-        trial, gap, curvature = further, RUNG * gap, further.curvature
-        if trial.escape is not None and -curvature.lowest > DEPTH * curvature.zero:
-            fall = trial.correction.cost - trial.problem.cost(trial.escape)
-            if fall > DEPTH * trial.correction.noise:
-                break
-    return next((t for t in (trial, found) if t.escape is not None), saddle)
+        if further.spectrum.downhill is None and not further.spectrum.nullity:
+            break
+        if _is_deep(trial := further):
+            return trial
+    ways_down = [t for t in (trial, found) if t and t.escape is not None]
+    return max(ways_down, key=lambda t: direction * t.parameter, default=saddle)
 
 
-def end_of_branch(state: PathState, failure: Halt, kind: str) -> Iterator[Step]:
-    """Record a singular point beyond which the descent failed, and halt.
+def _is_deep(saddle: Trial) -> bool:
+    """Tell whether the eigenvalue and the way down stand well out of their noise."""
+    escape, spectrum = saddle.escape, saddle.spectrum
+    if not (escape and escape.is_plain and -spectrum.lowest > DEPTH * spectrum.zero[0]):
+        return False
+    fall = saddle.correction.cost - saddle.problem.cost(escape.point)
+    return fall > DEPTH * saddle.correction.noise
 
-    Does nothing if there is no sign of one.
+
+def branch_point_passed(trial: Trial) -> Event | None:
+    """Return the branch point at which an examined trial went on as a minimum, if any.
+
+    That is a pitchfork met from its ordered side: the eigenvalue falls to zero as it
+    does at any branch point, but rises again.
     """
-    expected = distance_to_zero(state.samples) <= NEARBY * state.resolution
-    if not (expected or kind == "branch" or failure.status is Status.UNBOUNDED):
-        return
-    # The last step is handed out already, so the event goes on its neighbour.
-    last, lam = state.current, math.nextafter(state.current.parameter, state.end)
-    tangent = (state.tangent(), 1.0) if kind == "branch" else None
-    step = replace(last, parameter=lam, step_size=math.ulp(lam), continuous=True)
-    event = Event(kind, lam, last.point, _tangent=tangent)
-    state.push(replace(step, events=(event,)), 0.0)
-    yield from state.release()
-    name = "fold" if kind == "fold" else "branch point"
-    detail = f"the minimiser ends in a {name} at λ = {lam:.10g}"
-    raise Halt(failure.status, detail, failure.attempt, NOTHING_BEYOND)
+    state, run = trial.state, trial.state.run
+    (ahead, power), near = state.forecast, NEARBY * state.resolution
+    if not power >= BRANCH_POWER:
+        return None
+    last = state.samples[-1]
+    if not state.samples[-3].positive > CLOSED_IN * last.positive:
+        return None
+    moved = abs(trial.parameter - last.parameter)
+    has_vanished = last.has_vanished_in(trial.spectrum)
+    if not (
+        ahead <= min(near, moved)
+        or (has_vanished and ahead <= WIDEST_GAP * state.scale)
+    ):
+        return None
+    lam = last.parameter + run.direction * min(ahead, moved)
+    further = lam + run.direction * max(ahead, near)
+    if run.direction * (run.end - further) < 0:
+        return None
+    check = _examined(state, further, trial.point, NEWTON)
+    if not check.converged or check.spectrum.downhill is not None:
+        return None
+    if last.has_vanished_in(check.spectrum):
+        return None
+    along = state.geometry.chord(trial.point, state.current.point)
+    tangent = -1.0 * along, trial.parameter - state.current.parameter
+    return Event("branch", lam, trial.point, _tangent=tangent)

@@ -3,154 +3,224 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from .._status import Halt, Status
-from ..correctors.adapter import LONG, Correction
-from ..correctors.convergence import SHORT_STEP
-from ..correctors.newton import RiemannianNewton
-from ..geometry.arrays import flatten
-from ..geometry.curvature import Curvature
-from ..geometry.krylov import is_small
-from .state import DESCENT, NEWTON, PathState
-from .trial import Trial, corrected
+from ..correctors.base import Correction, Corrector, check_gradient
+from ..correctors.certificate import certified
+from ..correctors.descent import Descent
+from ..correctors.monitor import SHORT_STEP
+from ..correctors.tolerance import RELATIVE_DISTANCE, Tolerance
+from ..geometry.arrays import Point
+from ..hessian import MatrixFree, Metric
+from ..problem.diagnosis import rounding_floor
+from ..problem.frozen import FrozenProblem
+from .state import PathState
+from .trial import DESCENT, EXTRA_ACCURACY, NEWTON, Trial, corrected
 
 # A soft direction can hide among the null ones, whose eigenvalues are as large as the
-# gradient. On a path, where it may be crossing zero, the gradient is made this much
-# smaller to tell them apart. At the end of a homotopy only the distance matters, which
-# a Newton correction to the second relative residual shows for far less work.
-POLISH, SOFT_RESIDUAL = 1e-5, 1e-2
-# The start, and the zeros of event functions, are corrected this much further than
-# other points: what accuracy will be asked of them is not known.
-EXTRA_ACCURACY = 1e-3
-# Entries this far apart in size may be in different units. Eigenvalues go with the
-# square, so from here on they approach the noise.
-DISPARITY = 1e-5
-# The rounds of correcting and examining, or of descending from saddle to saddle.
+# gradient. Where it may be crossing zero, the gradient is made this much smaller to
+# tell them apart.
+POLISH = 1e-5
+
+# Elsewhere only the distance matters, which a Newton step with this relative residual
+# shows for far less work.
+SOFT_RESIDUAL = 1e-2
+
+# The rounds of correcting and examining, or of descending from saddle to saddle. Each
+# takes a whole correction, and few points need three.
 MAX_ROUNDS = 50
 
+# Finishes a correction that the Hessian shows to have stopped short.
+FINISH = Descent()
 
-def examine(trial: Trial) -> bool:
-    """Correct on until a point has converged for the curvature that it really has.
 
-    Returns whether that moved it noticeably.
+def examine(trial: Trial) -> Trial:
+    """Correct on until a point has converged for the Hessian that it really has.
+
+    The result is examined, unless a correction failed.
     """
-    state, moved = trial.state, False
     for _ in range(MAX_ROUNDS):
-        if not (trial.correction.failure or state.family.homotopy_steps):
-            moved |= _polish(trial)
-        if trial.correction.failure or trial.escape is not None:
-            break
-        if state.family.homotopy_steps and _mixes_units(trial):
-            return _exhaust(trial) or moved
-        tolerance, curvature = state.tolerance_for(trial.curvature), _softest(trial)
-        if curvature == math.inf or not trial.extend(
-            trial.corrector(trial.problem, trial.point, tolerance, curvature)
-        ):
-            break
-        moved = True
-    return moved
+        if trial.state.run.family.has_crossings and not trial.correction.failure:
+            trial = _polished(trial)
+        if not trial.converged:
+            return trial
+        trial = _with_hessian(trial)
+        if trial.escape is not None or trial.correction.failure:
+            return trial
+        problem = trial.problem.measured_in(trial.hessian.stand_in())
+        tolerance = replace(trial.tolerance, floor=noise_floor(trial))
+        curvature = _softest(trial, problem, tolerance.floor)
+        if curvature == math.inf:
+            return trial
+        if curvature is None:
+            tolerance, curvature = (
+                replace(tolerance, relative=0.0),
+                trial.spectrum.positive,
+            )
+        more = trial.state.run.correct(
+            _finisher(trial), problem, trial.point, tolerance, curvature
+        )
+        trial = trial.extended(more)
+        if trial.examined:
+            return trial
+    return _with_hessian(trial) if trial.converged else trial
 
 
-def _mixes_units(trial: Trial) -> bool:
-    """Tell whether null directions may be variables far larger than the others.
-
-    Their eigenvalues are then lost in the rounding of the small ones'.
-    """
-    state, sizes = trial.state, np.abs(flatten(trial.point))
-    return (
-        trial.curvature.is_singular
-        and state.tolerance.gradient_norm is None
-        and state.geometry.is_cone
-        and is_small(state.geometry)
-        and sizes.min() < DISPARITY * sizes.max()
-    )
+def _with_hessian(trial: Trial) -> Trial:
+    return trial if trial.examined else replace(trial, examined=trial.hessian)
 
 
-def _exhaust(trial: Trial) -> bool:
-    """Correct until nothing improves, which is then no failure."""
-    tolerance = replace(trial.state.tolerance, floor=0.0, max_distance=0.0)
-    more = trial.corrector(trial.problem, trial.point, tolerance)
-    stalled = more.iterations < LONG
-    return trial.extend(replace(more, failure=None) if stalled else more)
+def _finisher(trial: Trial) -> Corrector:
+    """Return the library's own corrector that is to the same end as a trial's."""
+    if trial.state.follows_saddle or trial.corrector.stays_on_saddles:
+        return NEWTON
+    return FINISH
 
 
-def _polish(trial: Trial) -> bool:
+def noise_floor(trial: Trial) -> float:
+    """Return the `Tolerance.floor` that an examined trial and those after it need."""
+    if not trial.spectrum.nullity:
+        return 0.0
+    return rounding_floor(trial.problem.measured_in(trial.hessian.metric), trial.point)
+
+
+def _polished(trial: Trial) -> Trial:
     """Shrink the gradient if there are null directions, here or at the last sample."""
-    state = trial.state
+    state, point = trial.state, trial.point
 
-    def polished(known: Curvature, reach: float) -> Correction:
-        tolerance = replace(state.tolerance_for(known), gradient_norm=None)
-        corrector = NEWTON if trial.corrector is NEWTON else DESCENT
-        softest = POLISH * known.positive
-        return corrector(trial.problem, trial.point, tolerance, softest, reach=reach)
+    def polish(metric: Metric, floor: float, reach: float) -> Correction:
+        assert metric.spectrum is not None
+        tolerance = replace(
+            trial.tolerance,
+            gradient_norm=math.inf,
+            relative=POLISH * RELATIVE_DISTANCE,
+            floor=floor,
+        )
+        problem, curvature = trial.problem.measured_in(metric), metric.spectrum.positive
+        return state.run.correct(
+            _finisher(trial), problem, point, tolerance, curvature, reach
+        )
 
     # This spares an examination, unless the point slides off what may be a saddle.
     more = None
-    if last := state.symmetry:
-        more = polished(last, SHORT_STEP * trial.problem.length_scale(trial.point))
+    if state.has_symmetry:
+        reach = SHORT_STEP * trial.problem.length_scale(point)
+        more = polish(state.metric, state.tolerance.floor, reach)
     if not (more and more.converged):
-        if not trial.curvature.gap or trial.escape is not None:
-            return False
-        more = polished(trial.curvature, math.inf)
+        if not trial.spectrum.has_symmetry or trial.escape is not None:
+            return trial
+        more = polish(trial.hessian.stand_in(), noise_floor(trial), math.inf)
     if not (more.converged and more.iterations):
-        return False
-    trial.forget("curvature", "escape")
-    return trial.extend(replace(more, failure=None, distance=trial.correction.distance))
+        return trial
+    more = replace(more, failure=None, distance=trial.correction.distance)
+    return replace(trial.extended(more), examined=None)
 
 
-def _softest(trial: Trial) -> float:
-    """Return the curvature that turns the residual into the distance left."""
-    state, problem, point = trial.state, trial.problem, trial.point
-    relative = state.tolerance.gradient_norm is None
-    if relative and state.family.homotopy_steps and trial.curvature.is_singular:
-        gradient = problem.riemannian_gradient(point)
-        update = problem.hessian_system(point).solve(gradient, SOFT_RESIDUAL)
-        if (distance := state.geometry.norm(point, update)) > 0:
-            return problem.residual(point) / distance
-    return trial.curvature.positive
+def _softest(trial: Trial, problem: FrozenProblem, floor: float) -> float | None:
+    """Return the curvature that turns the metric's update into the distance left.
+
+    An eigenvalue may be null only because it is lost in noise. Unlike a symmetry, such
+    a direction has a slope, and Newton's step shows how far that leads. If even that is
+    lost, the result is None, and only noise can end the correction.
+    """
+    spectrum, metric, point = trial.spectrum, problem.metric, trial.point
+    gradient = problem.riemannian_gradient(point)
+    if not spectrum.nullity or trial.tolerance.is_absolute:
+        return trial.hessian.softness(gradient)
+    force = metric.dual_norm(point, gradient)
+    if force <= floor * metric.size(point):
+        return spectrum.positive
+    hessian = MatrixFree(problem, point, null=())
+    step = hessian.solve(gradient, SOFT_RESIDUAL)
+    if not metric.dual_norm(point, gradient - hessian.apply(step)) < force / 2:
+        return None
+    update = problem.preconditioner(point, gradient)
+    return metric.norm(point, update) / metric.norm(point, step)
 
 
-def descend(trial: Trial) -> None:
+def descend(trial: Trial) -> Trial:
     """Go from saddle to saddle, down to a minimum."""
     for _ in range(MAX_ROUNDS):
         if not trial.converged or trial.escape is None:
-            return
-        softest = -trial.curvature.lowest
-        lower = corrected(trial.state, trial.parameter, trial.escape, DESCENT, softest)
-        trial.problem, trial.corrector = lower.problem, DESCENT
-        trial.forget("curvature", "escape", "tangent")
-        trial.extend(lower.correction)
-        examine(trial)
+            return _with_hessian(trial) if trial.converged else trial
+        state = replace(trial.state, metric=trial.hessian.metric.diagonal())
+        softest: float | None = -trial.spectrum.lowest
+        if trial.spectrum.downhill is None:  # With no curvature, no distance is known.
+            state, softest = (
+                replace(state, tolerance=replace(state.tolerance, relative=0.0)),
+                None,
+            )
+        lower = corrected(state, trial.parameter, trial.escape.point, DESCENT, softest)
+        whole = trial.correction.then(lower.correction)
+        trial = examine(
+            replace(
+                lower, state=trial.state, tolerance=trial.tolerance, correction=whole
+            )
+        )
     failure = Halt(Status.CORRECTOR_FAILED, "from saddle to saddle", trial.point)
-    trial.extend(replace(trial.correction, iterations=0, failure=failure))
+    return replace(trial, correction=replace(trial.correction, failure=failure))
+
+
+def certify(trial: Trial) -> Trial:
+    """Hold the last point of a run to the certificate, unless the user set a limit."""
+    if trial.tolerance.is_absolute or not trial.converged:
+        return trial
+    state = trial.state
+    corrector = _finisher(trial) if state.examines else trial.corrector
+
+    def correct(
+        problem: FrozenProblem, point: Point, tolerance: Tolerance
+    ) -> Correction:
+        tolerance = replace(
+            tolerance, floor=noise_floor(trial) if trial.examined else 0.0
+        )
+        known = problem.metric.spectrum
+        curvature = known.positive if known and known.positive < math.inf else None
+        return state.run.correct(corrector, problem, point, tolerance, curvature)
+
+    if not corrector.stays_on_saddles:
+        check_gradient(trial.problem, trial.point)
+    norms = trial.correction.gradient_norms[-1:]
+    last = replace(trial.correction, iterations=0, gradient_norms=norms)
+    return trial.extended(certified(trial.problem, last, correct))
 
 
 def first_point(state: PathState) -> Trial:
-    """Correct the start to a minimum; Newton's method stays on a saddle instead."""
-    lam, point, usual = state.start.parameter, state.start.point, state.tolerance
-    if state.examines:
-        usual = replace(usual, floor=state.first_floor(lam, point))
-    # Its travel is still to come.
-    size = max(state.geometry.length_scale(point), state.find_length(lam, point))
-    state.tolerance = replace(usual, travel=size)
-    trial = corrected(state, lam, point)
-    examined = trial.converged and state.examines_at(lam)
-    by_newton = isinstance(state.corrector.optimizer, RiemannianNewton)
-    more = trial.correction
-    if examined and state.tolerance.gradient_norm is None:
+    """Correct the start to a minimum; Newton's method stays on a saddle instead.
+
+    The trial's state has the lengths and the metric that were found on the way.
+    """
+    run, usual = state.run, state.tolerance
+    lam, point = run.start.parameter, run.start.point
+    if state.corrector.uses_hessian:
+        state = replace(state, metric=run.first_metric(lam, point))
+    least = run.least_length(lam, point, state.metric)
+    floor = rounding_floor(state.at(lam), point) if state.examines_at(lam) else 0.0
+    # Its travel is still to come, so its size stands in.
+    first = replace(
+        usual, floor=floor, least_travel=max(state.metric.size(point), least)
+    )
+    trial = corrected(replace(state, tolerance=first), lam, point)
+    is_examined = trial.converged and state.examines_at(lam)
+    if is_examined and not trial.tolerance.is_absolute:
         size = trial.problem.length_scale(trial.point)
-        closer = replace(usual, max_distance=EXTRA_ACCURACY * usual.relative * size)
-        trial.corrector = NEWTON if by_newton else DESCENT
-        if (more := trial.corrector(trial.problem, trial.point, closer)).converged:
-            trial.extend(more)
-    if more.iterations or trial.corrector_iterations:
-        trial.problem.least_length = state.find_length(lam, more.point)
-    state.tolerance = replace(state.tolerance, travel=state.least_length, floor=0.0)
-    if examined:
-        examine(trial)
-        if by_newton and trial.converged and trial.escape is not None:
-            state.follows_saddle, state.examines = True, False
-        else:
-            descend(trial)
-    return trial
+        closer = replace(first.tightened(EXTRA_ACCURACY), least_travel=size)
+        more = run.correct(_finisher(trial), trial.problem, trial.point, closer)
+        if more.converged:
+            trial = trial.extended(more)
+    metric = trial.problem.metric
+    if trial.corrector_iterations:
+        least = run.least_length(lam, trial.point, metric)
+    state = replace(state, metric=metric, tolerance=replace(usual, least_travel=least))
+    tolerance = replace(trial.tolerance, floor=0.0, least_travel=least)
+    problem = run.at(lam, metric, least) if least else trial.problem
+    trial = Trial(state, problem, tolerance, trial.corrector, trial.correction)
+    if not is_examined:
+        return trial
+    trial = examine(trial)
+    if (
+        state.corrector.stays_on_saddles
+        and trial.converged
+        and trial.escape is not None
+    ):
+        return replace(trial, state=replace(state, follows_saddle=True, examines=False))
+    return descend(trial)

@@ -7,17 +7,18 @@ import numpy as np
 
 from .._checks import finite_number
 from .._errors import ConvergenceWarning, printable, warn
-from ..correctors.convergence import Tolerance
+from ..correctors.descent import Descent
+from ..correctors.on_branch import OnBranch
+from ..correctors.tolerance import Tolerance
 from ..geometry import Geometry
 from ..geometry.arrays import Point, copied
 from ..geometry.cache import cached_property
 from ..problem.family import Family
-from ..problem.frozen import FrozenProblem
 from ..problem.plain import runnable
-from ..problem.work import Counted, Work
+from ..problem.work import Work
 from .dense import between, parameter_spline
 from .records import Step, position
-from .state import DESCENT, NEWTON, rounding_slack
+from .run import Run, Start, rounding_slack
 
 # Two crossings of one λ that are closer than this in arclength are the same.
 SAME_CROSSING = 1e-7
@@ -30,6 +31,7 @@ _COLUMNS = (
     "corrector_iterations",
     "hessian_products",
     "is_minimum",
+    "morse_index",
     "lowest_eigenvalue",
     "arclength",
 )
@@ -190,11 +192,12 @@ class Path(Sequence[Step]):
                 "refine=True needs the problem, which a pickled path leaves behind. "
                 "Pass refine=problem."
             )
-        problem = FrozenProblem(Counted(family.derivatives, Work()), lam)
+        run = Run(Start(family, lam, point, frozenset(), Work(), None, None))
         on_minimum = near.arclength is None and near.is_minimum is not False
         with np.errstate(all="ignore"):
-            corrector = DESCENT if on_minimum else NEWTON
-            correction = corrector(problem, point, self._tolerance)
+            corrector = Descent(is_cautious=True) if on_minimum else OnBranch()
+            problem = run.at(lam, run.first_metric(lam, point))
+            correction = run.correct(corrector, problem, point, self._tolerance)
         if correction.failure and not correction.converged:
             warn(
                 f"The point at λ = {lam:g} could not be refined: "

@@ -11,6 +11,7 @@ from .state import PathState, Predictor
 
 # Two nodes closer than this share of the step ahead would magnify their errors.
 CLOSEST = 0.01
+
 # From so many points, a drift along the orbit of a symmetry grows only slowly.
 SYMMETRIC_NODES = 4
 
@@ -51,7 +52,7 @@ def _stable(state: PathState, steps: Sequence[Step], lam: float) -> list[Node]:
     the earlier point is integrated back from the tangents, as in Adams's method.
     """
     nodes, geometry = _spread(steps, lam), state.geometry
-    if not state.symmetry:
+    if not state.has_symmetry:
         return nodes
     if sum(n.conditions for n in nodes[:2]) < 4:
         return nodes[:SYMMETRIC_NODES]

@@ -74,6 +74,9 @@ class Step:
     is_minimum : bool or None
         Whether the Hessian has no negative eigenvalue; None if that is undecided, or
         was not examined here.
+    morse_index : int or None
+        The number of negative eigenvalues of the Hessian; None if it was not examined
+        here, or they could not be counted.
     events : tuple of Event
         The events since the previous step.
     indicators : named tuple or None
@@ -101,6 +104,7 @@ class Step:
     parameter_rate: float | None = field(default=None, repr=False)
     # The iterations of the correction that `gradient_norms` belongs to.
     _accepted_iterations: int = field(default=0, repr=False)
+    morse_index: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("point", "tangent"):

@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,23 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .._checks import positive_count
 from .._pymanopt import options, set_options
-from ..correctors.adapter import Corrector
+from ..correctors.adapter import Adapter
+from ..correctors.base import Corrector
+from ..correctors.descent import Descent
+from ..correctors.tolerance import Tolerance
+from ..hessian import Metric
+from ..problem.family import Family
 from ..problem.homotopy import Homotopy
 from ..problem.parallel import map_runs
 from .adaptive import AdaptiveSteps
-from .base import Loop, PathSolver, given
+from .base import PathSolver, given
 from .control import Controller, FixedSteps
-from .loop import follow, settle
+from .driver import Loop
+from .loop import Follower
 from .predictors import make_predictor
 from .result import ContinuationResult
-from .state import PathState, Start
+from .run import Run, Start
+from .state import PathState, landings
 
 
 class ContinuationSolver(PathSolver):
@@ -36,9 +42,10 @@ class ContinuationSolver(PathSolver):
         order, and solves for a tangent only after a poor prediction), or a callable
         ``(state, lam) -> point``.
     corrector : pymanopt.optimizers.optimizer.Optimizer, optional
-        ``TrustRegions`` by default. The solver's tolerance and remaining time govern
-        a copy of it. With `RiemannianNewton`, a path that starts on a saddle follows
-        that saddle.
+        By default the method of ``TrustRegions``, measured in the Hessian's metric;
+        keywords for ``run`` select that optimizer itself. The solver's tolerance and
+        remaining time govern a copy of the one given. With `RiemannianNewton`, a path
+        that starts on a saddle follows that saddle.
     steps : int or controller, optional
         A number of equal steps, `AsymptoticSteps`, an object with their ``propose``
         and ``review`` methods, or by default `AdaptiveSteps`.
@@ -106,7 +113,7 @@ class ContinuationSolver(PathSolver):
     def _loop(
         self, start: Start, resume: ContinuationResult | None, **keywords: Any
     ) -> Loop:
-        family, settings = start.family, options(self)
+        family = start.family
         first, end = family.interval
         if resume is not None:
             origin = resume.path[0]
@@ -118,13 +125,28 @@ class ContinuationSolver(PathSolver):
                     "and initial_parameter=result.parameter."
                 )
         controller = self._controller or family.controller
-        if controller is None and family.homotopy_steps:
-            longest = abs(end - first) / family.homotopy_steps
+        if controller is None and family.least_steps:
+            longest = abs(end - first) / family.least_steps
             controller = AdaptiveSteps(detect_jumps=False, max_step=longest)
         controller = controller or AdaptiveSteps()
-        optimizer = copy.copy(
-            (self._corrector_is_default and family.corrector) or self._corrector
+        count = controller.count + 1 if isinstance(controller, FixedSteps) else 0
+        run = Run(start)
+        state = PathState(
+            run,
+            make_predictor(self._predictor),
+            self._corrector_for(family, keywords),
+            landings(run, np.linspace(first, end, count)),
+            self._escape_saddles,
+            Metric(run.geometry),
+            Tolerance(origin=start.point).with_limit(start.min_gradient_norm),
         )
+        return Follower(state, controller)
+
+    def _corrector_for(self, family: Family, keywords: dict[str, Any]) -> Corrector:
+        """Return the corrector for one run, with the keywords of its ``run``."""
+        settings = options(self)
+        chosen = (self._corrector_is_default and family.corrector) or self._corrector
+        optimizer = copy.copy(chosen)
         if isinstance(family, Homotopy) and (limit := given(settings.max_iterations)):
             own = options(optimizer).max_iterations
             set_options(optimizer, max_iterations=own and max(own, limit))
@@ -135,14 +157,11 @@ class ContinuationSolver(PathSolver):
                 f"run {error}, which its corrector, {optimizer}, does not take either. "
                 "Check the spelling; options such as max_time go to the constructor."
             ) from None
-        corrector = Corrector(optimizer, keywords, 2 if settings.verbosity >= 3 else 0)
-        count = controller.count + 1 if isinstance(controller, FixedSteps) else 0
-        grid, predictor = (
-            np.linspace(first, end, count),
-            make_predictor(self._predictor),
-        )
-        state = PathState(start, predictor, corrector, self._escape_saddles, grid)
-        return Loop(state, follow(state, controller), partial(settle, state))
+        is_verbose = settings.verbosity >= 3
+        is_set = any(value is not None for value in keywords.values())
+        if self._corrector_is_default and not (family.corrector or is_set):
+            return Descent(options(optimizer).max_iterations, verbose=is_verbose)
+        return Adapter(optimizer, keywords, 2 if is_verbose else 0)
 
 
 def _controller(steps: Any) -> Controller | None:

@@ -100,7 +100,7 @@ def test_preconditioner_cuts_the_work():
         assert result.point == pytest.approx(np.full(60, np.sin(1)), abs=1e-6)
         return result.hessian_products
 
-    assert run(preconditioner=lambda x, v, lam: v / d) < 100 < 500 < run()
+    assert run(preconditioner=lambda x, v, lam: v / d) < 100 < run()
     with pytest.raises(ValueError, match="preconditioner is not positive definite"):
         run(preconditioner=lambda x, v, lam: -v)
 

@@ -16,7 +16,7 @@ from pymanopt_continuation import (
     RiemannianNewton,
     Status,
 )
-from pymanopt_continuation.geometry import krylov
+from pymanopt_continuation.hessian import krylov
 from tests import problems
 from tests.cases import arclength, scalar, solver, symmetric
 from tests.problems import by_hand, normalised, plain_by_hand
@@ -226,7 +226,9 @@ def test_a_brief_loss_of_stability_is_seen():
         lambda x, lam: stiffness(lam) * x + x**3,
         lambda x, v, lam: (stiffness(lam) + 3 * x**2) * v,
     )
-    assert places(solver().run(problem, initial_point=[0])) == pytest.approx([0.55])
+    assert places(solver().run(problem, initial_point=[0])) == pytest.approx(
+        [0.55, 0.59]
+    )
 
 
 def test_a_stiff_rod_buckles_at_eulers_load():

@@ -82,7 +82,10 @@ def test_bead_leaves_the_bottom_of_the_hoop(predictor, stops):
 def test_bead_returns_to_the_bottom():
     start = [1 / 3, 8**0.5 / 3]
     result = solver().run(hoop((3, 0.2)), initial_point=start)
-    assert not jumps(result) and result.point == pytest.approx([1, 0], abs=1e-5)
+    (event,) = result.events
+    assert event.kind == "branch" and event.parameter == pytest.approx(1, abs=1e-6)
+    assert all(step.continuous for step in result.path)
+    assert result.success and result.point == pytest.approx([1, 0], abs=1e-5)
 
 
 def test_fixed_steps_do_not_end_on_a_saddle_either():

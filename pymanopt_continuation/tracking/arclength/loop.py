@@ -1,247 +1,188 @@
 """The pseudo-arclength loop."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..._status import Halt, Status
-from ...correctors.adapter import Correction, Corrector
-from ...correctors.convergence import Tolerance
-from ..dense import between, parameter_spline
-from ..records import Event, Step
-from ..state import MIN_STEP, NEWTON, RESOLUTION, rounding_slack
-from .curve import ACCURATE, CurvePoint, CurveState, Direction, Rejected, tangent_of
-from .singularities import singular_points
+from ...correctors.base import Correction
+from ...correctors.certificate import certified
+from ...correctors.on_branch import OnBranch
+from ...correctors.tolerance import Tolerance
+from ...geometry.arrays import Point
+from ...problem.diagnosis import rounding_floor
+from ...problem.frozen import FrozenProblem
+from ..dense import between
+from ..records import Step
+from ..run import MIN_STEP, RESOLUTION, Charged, Run, rounding_slack
+from .correction import correct
+from .curve import Curve, CurvePoint, Rejected
+from .stepping import TURN, Advance, attempt
+from .trend import Trend, eigenvalue_trend, misses_zero
 
-# The turn of the tangent over a step, in radians: the one aimed at, and the limit.
-TURN, MAX_TURN = 0.15, 0.3
-# The first step as a share of the longest, and the factor from one to the next.
-FIRST_STEP, MAX_FACTOR = 0.25, 2
-# Off a branch point the tangent is only across the old branch, so a correction may
-# lead this many times further than predicted.
-LEAVING = 20
-# Newton's method from afar ends on any critical point, a maximum included. A start
-# that it moves by more than this descends instead.
-FAR = 0.1
-# Where dλ/ds dips to this share of its value at both ends of a step, two folds may
-# hide. Steps shorter than the second are not divided for that.
-DIP, SHORTEST_DIP = 0.3, 1e-4
-# Positions within this share of a step are the same.
-SAME_POSITION = 1e-6
-# A step closes a loop if it passes the first point at this share of its own length,
-# with tangents that have at least this cosine.
-CLOSING, ALIGNED = 2e-3, 0.9
+# The first step as a share of the longest, since nothing is known of the curve yet.
+FIRST_STEP = 0.25
+
+# A step grows by at most this factor, so that it cannot leap from one of many like
+# features to the next. It shrinks by the same after a rejection.
+MAX_FACTOR = 2
+
+# A step below this share of the longest makes no headway.
+CREEP = 1e-5
+
+# So many of those in a row end the run. The sharpest turn that can be resolved takes
+# fewer.
+MAX_CREEPING = 100
+
+# A point that grows by this factor while λ stands still is on its way to infinity.
+ENDLESS_GROWTH = 1e6
+
+INFINITE = "End the interval before that, or stop the run with a terminal event"
+
+Beginning = Callable[[], tuple[Curve, CurvePoint]]
 
 
-def follow(
-    state: CurveState,
-    max_step: float,
-    earlier: Sequence[Step] = (),
-    leaving: Direction | None = None,
-) -> Iterator[Step]:
-    """Yield the start and every later step.
+class CurveFollower:
+    """Follows a curve of critical points from what `begin` returns.
 
-    The path goes on from the `earlier` steps of a run that is resumed, or is
-    `leaving` a branch point in a direction.
+    It goes on from the `earlier` steps of a run that is resumed.
     """
-    try:
-        here = _begin(state, earlier, leaving)
-    except Rejected as rejected:
-        raise rejected.halt from None
-    state.origin = earlier[0] if earlier else here.step
-    state.ending, size = _ending(state, here), FIRST_STEP * max_step
-    yield state.charged(here.step)
-    while state.ending is None:
-        state.previous = here
-        here, size = _advance(state, here, min(size, _longest(state, here, max_step)))
-        state.ending = state.ending or _ending(state, here)
-        yield state.charged(here.step)
-        state.check(here.step)
-    raise Halt(state.ending)
 
-
-def _begin(
-    state: CurveState, earlier: Sequence[Step], leaving: Direction | None
-) -> CurvePoint:
-    lam, point = state.start.parameter, state.start.point
-    problem = state.at(lam)
-    if leaving is not None:  # It is located, and Newton's method is singular there.
-        norms = (problem.gradient_norm(point),)
-        correction = Correction(point, problem.cost(point), norms)
-        spectrum = state.spectrum(problem, point, None)
-        event = Event("branch", lam, point, _tangent=leaving, _arclength=0.0)
-        return state.curve_point(problem, correction, spectrum, leaving, 0.0).changed(
-            events=(event,)
+    def __init__(
+        self, run: Run, begin: Beginning, max_step: float, earlier: Sequence[Step] = ()
+    ) -> None:
+        self.run, self._begin, self._max_step = run, begin, max_step
+        self._earlier = earlier
+        self._landings = np.array(sorted({*run.start.stops, run.first, run.end}))
+        self._ending: Status | None = None
+        self.tolerance = Tolerance(origin=run.start.point).with_limit(
+            run.start.min_gradient_norm
         )
-    tolerance = Tolerance(None, point, state.unit, floor=state.first_floor(lam, point))
-    rough = NEWTON(problem, point, tolerance)
-    if (
-        not rough.converged
-        or state.geometry.chord_length(point, rough.point) > FAR * state.unit
-    ):
-        rough = Corrector()(problem, point, tolerance)
-    if rough.failure and not rough.converged:
-        raise rough.failure
-    if rough.iterations and not earlier:
-        state.unit = max(state.unit, state.find_length(lam, rough.point))
-    near = state.spectrum(problem, rough.point, None)
-    problem, correction = state.newton(lam, rough.point, None, ACCURATE, near)
-    point, correction = correction.point, rough.then(correction)
-    before = Direction(state.geometry.zero_vector(point), state.direction)
-    spectrum = state.spectrum(problem, point, near)
-    tangent = state.tangent(
-        problem, point, spectrum, tangent_of(earlier[-1]) if earlier else before
-    )
-    position = (earlier[-1].arclength or 0.0) if earlier else 0.0
-    return state.curve_point(problem, correction, spectrum, tangent, position)
+        # The curve, the first step of the whole path, and where the latest set out
+        # from.
+        self._curve: Curve
+        self._origin: Step
+        self._previous: CurvePoint
 
+    def is_last(self, step: Step) -> bool:
+        """Tell whether the path ends at the step that was just handed out."""
+        return self._ending is not None
 
-def _longest(state: CurveState, here: CurvePoint, max_step: float) -> float:
-    """Far from its start, a path may take longer steps in x, but never in λ."""
-    (vector, rate), point = here.tangent, here.step.point
-    length = max(state.unit, state.geometry.length_scale(point))
-    return max_step / math.hypot(
-        state.geometry.norm(point, vector) / length, 2 * rate / state.span
-    )
-
-
-def _advance(
-    state: CurveState, here: CurvePoint, size: float
-) -> tuple[CurvePoint, float]:
-    """Take one step, as short as it needs to be; return it and the next size."""
-    growth, asked = MAX_FACTOR, state.start.min_step_size
-    shortest = MIN_STEP * RESOLUTION * state.span if asked is None else asked
-    while True:
-        state.work.check_time()
+    def steps(self) -> Iterator[Step]:
+        """Yield the start and every later step."""
         try:
-            there, turn = _attempt(state, here, size)
-            return there, size * (min(growth, TURN / turn) if turn else growth)
+            self._curve, here = self._begin()
         except Rejected as rejected:
-            size, growth, halt = size / MAX_FACTOR, 1, rejected.halt
-        if size * state.span < max(shortest, rounding_slack(state.first, state.end)):
-            raise halt.after_shortening()
+            raise rejected.halt from None
+        run, work = self.run, self.run.work
+        self._origin = self._earlier[0] if self._earlier else here.step
+        self._ending = self._leaves(here)
+        yield replace(here.step, **Charged().since(work))  # type: ignore[arg-type]
+        size, creeping = FIRST_STEP * self._max_step, 0
+        trend, charged = Trend(), Charged.of(work)
+        settled = here.step
+        while self._ending is None:
+            self._previous, longest = here, self._longest(here)
+            advance, size, growth = self._advance(here, min(size, longest), trend)
+            here = advance.there
+            self._ending = (
+                Status.CLOSED_LOOP if advance.is_closed else self._leaves(here)
+            )
+            step = self._certified(here) if self._ending else here.step
+            step, charged = replace(step, **charged.since(work)), Charged.of(work)  # type: ignore[arg-type]
+            yield step
+            run.check(step)
+            creeping = creeping + 1 if size < CREEP * longest else 0
+            if creeping > MAX_CREEPING:
+                raise Halt(Status.STEP_TOO_SMALL, "the steps make no headway")
+            trend = eigenvalue_trend(self._previous, here, trend)
+            size /= max(advance.turn / TURN, trend.excess, 1 / growth)
+            if abs(here.step.parameter - settled.parameter) > RESOLUTION * run.span:
+                settled = here.step
+            self._check_bounded(settled, here.step)
+        raise Halt(self._ending)
 
+    def _check_bounded(self, settled: Step, step: Step) -> None:
+        """Halt if the point has grown without end since λ `settled`."""
+        curve = self._curve
+        before = max(curve.ruler.size(settled.point), curve.unit)
+        if curve.ruler.size(step.point) > ENDLESS_GROWTH * before:
+            detail = f"the branch goes to infinity at λ = {step.parameter:.10g}"
+            raise Halt(Status.UNBOUNDED, detail, remedy=INFINITE)
 
-def _attempt(
-    state: CurveState, here: CurvePoint, size: float
-) -> tuple[CurvePoint, float]:
-    """Predict and correct; return the next point with its events, and the turn."""
-    start = here.step
-    leaving = here.position == 0 and bool(start.events)
-    lam = start.parameter + size * here.tangent.rate
-    low, high = state.landings[[0, -1]]
-    beyond = not low <= lam <= high and low < start.parameter < high
-    if beyond:  # The cost may not be defined out there.
-        edge = float(np.clip(lam, low, high))
-        size, lam = size * (edge - start.parameter) / (lam - start.parameter), edge
-    point = state.geometry.chord_retraction(start.point, size * here.tangent.vector)
-    try:
-        there = state.correct(here, (lam, point), here.position + size, fixed=beyond)
-    except Rejected:
-        if not beyond:
-            raise
-        there = state.correct(here, (lam, point), here.position + size)
-    end = there.step
-    cosine = state.inner(end.point, there.tangent, state.carried(here, end.point))
-    turn = 0.0 if leaving else math.acos(min(1.0, cosine))
-    # The arc is longer than its chord by this much, to second order.
-    length = state.distance(start, end.point, end.parameter) * (1 + turn**2 / 24)
-    there = there.changed(arclength=here.position + length)
-    allowed = (LEAVING if leaving else MAX_TURN) * size
-    if turn > MAX_TURN or state.distance(end, point, lam) > allowed:
-        raise Rejected
-    if not leaving and _hides_folds(here, there):
-        raise Rejected
+    def _longest(self, here: CurvePoint) -> float:
+        """Far from its start, a path may take longer steps in x, but never in λ."""
+        curve, (vector, rate), point = self._curve, here.tangent, here.step.point
+        travel = curve.ruler.distance(self._origin.point, point)
+        length = max(curve.unit, min(curve.ruler.size(point), curve.unit + travel))
+        speed = curve.ruler.norm(point, vector) / length
+        return self._max_step / math.hypot(speed, 2 * rate / self.run.span)
 
-    closed = _closed(state, here, there)
-    there = closed or _landed(state, here, there)
-    at_fork = leaving or (closed and state.origin.events)
-    events = () if at_fork else tuple(singular_points(state, here, there))
-    if closed:
-        state.ending = Status.CLOSED_LOOP
-    return there.changed(events=events, step_size=there.position - here.position), turn
+    def _advance(
+        self, here: CurvePoint, size: float, trend: Trend
+    ) -> tuple[Advance, float, float]:
+        """Take a step, halved as need be; add its size and how much that may grow."""
+        run, growth = self.run, MAX_FACTOR
+        shortest = run.start.min_step_size
+        if shortest is None:
+            shortest = MIN_STEP * RESOLUTION * run.span
+        while True:
+            run.work.check_time()
+            try:
+                advance = attempt(self._curve, self._landings, self._origin, here, size)
+                if misses_zero(here, advance.there, trend):
+                    raise Rejected
+                return advance, size, growth
+            except Rejected as rejected:
+                size, growth, halt = size / MAX_FACTOR, 1, rejected.halt
+            if size * run.span < max(shortest, rounding_slack(run.first, run.end)):
+                raise halt.after_shortening()
 
+    def _leaves(self, at: CurvePoint) -> Status | None:
+        """Say why the path ends here, if it is on its way out of the interval."""
+        run, lam = self.run, at.step.parameter
+        forward = run.direction * at.tangent.rate
+        if lam == run.end and forward > 0:
+            return Status.CONVERGED
+        return Status.LEFT_INTERVAL if lam == run.first and forward < 0 else None
 
-def _hides_folds(a: CurvePoint, b: CurvePoint) -> bool:
-    """Tell whether λ all but turns back within a step whose ends agree in direction."""
-    rates = a.tangent.rate, b.tangent.rate
-    if rates[0] * rates[1] <= 0 or b.position - a.position <= SHORTEST_DIP:
-        return False
-    rate = parameter_spline([a.step, b.step]).derivative()
-    slowest = np.sign(rates[0]) * rate(rate.derivative().roots(extrapolate=False))
-    return bool(np.any(slowest < DIP * min(map(abs, rates))))
+    def _certified(self, last: CurvePoint) -> Step:
+        """Hold the last point to the certificate, unless the user set a limit."""
+        run, step, spectrum = self.run, last.step, last.spectrum
+        if self.tolerance.is_absolute or (
+            self._ending is Status.CLOSED_LOOP and step.events
+        ):
+            return step
+        problem = self._curve.at(step.parameter, last.metric)
+        floor = rounding_floor(problem, step.point) if spectrum.nullity else 0.0
+        softest = min(np.abs(spectrum.values[~spectrum.is_null]), default=None)
 
+        def correct(
+            problem: FrozenProblem, point: Point, tolerance: Tolerance
+        ) -> Correction:
+            tolerance = replace(tolerance, floor=floor)
+            return run.correct(OnBranch(), problem, point, tolerance, softest)
 
-def _landed(state: CurveState, here: CurvePoint, there: CurvePoint) -> CurvePoint:
-    """Cut a step at the first stop or end of the interval that it crosses."""
-    spline, landings = parameter_spline([here.step, there.step]), state.landings
-    turns = spline.derivative().roots(extrapolate=False)
-    reached = spline([here.position, there.position, *turns])
-    slack = ACCURATE * MIN_STEP * state.span
-    crossed = (landings > np.nanmin(reached) - slack) & (
-        landings < np.nanmax(reached) + slack
-    )
-    gap, crossings = SAME_POSITION * (there.position - here.position), []
-    for lam in landings[crossed].tolist():
-        roots = [*spline.solve(lam, extrapolate=False)]
-        roots += [there.position] * (abs(there.step.parameter - lam) <= slack)
-        after = here.position + gap * (lam == here.step.parameter)
-        crossings += [(float(at), lam) for at in roots if at > after]
-    at, lam = min(crossings, default=(there.position, there.step.parameter))
-    if lam == there.step.parameter and at > there.position - gap:
-        return there
-    return state.correct(here, (lam, state.inside(here, there, at)[1]), at, fixed=True)
-
-
-def _closed(
-    state: CurveState, here: CurvePoint, there: CurvePoint
-) -> CurvePoint | None:
-    """Return the path's first point, if this step runs through it."""
-    origin, width = state.origin, there.position - here.position
-    target = origin.point, origin.parameter
-    ahead = state.inner(here.step.point, here.tangent, state.chord(here.step, *target))
-    near = state.distance(here.step, *target) < (1 + MAX_TURN) * width
-    if not (near and here.position > 0 and ACCURATE < ahead < (1 + TURN**2) * width):
-        return None
-    lam, point = state.inside(here, there, here.position + ahead)
-    tangent, offset = (
-        state.carried(there, origin.point),
-        state.chord(origin, point, lam),
-    )
-    along = state.inner(origin.point, tangent, offset)
-    aside = state.norm(origin.point, offset.plus(-along, tangent))
-    cosine = state.inner(origin.point, tangent, tangent_of(origin))
-    if aside > CLOSING * width or cosine < (0 if origin.events else ALIGNED):
-        return None
-    at = here.position + ahead - along
-    if (
-        origin.events
-    ):  # At a branch point, neither Newton's method nor a tangent is defined.
-        step = replace(
-            origin, arclength=at, tangent=tangent.vector, parameter_rate=tangent.rate
+        first = correct(problem, step.point, Tolerance(relative=math.inf))
+        final = certified(problem, first, correct)
+        if final.failure and not final.converged:
+            raise final.failure
+        norms = step.gradient_norms + final.gradient_norms[1:]
+        return replace(
+            step,
+            point=final.point,
+            cost=final.cost,
+            gradient_norm=norms[-1],
+            gradient_norms=norms,
         )
-        return CurvePoint(step, there.spectrum)
-    closed = state.correct(here, target[::-1], at, fixed=True)
-    return (
-        closed if _landed(state, here, closed).position > at - CLOSING * width else None
-    )
 
-
-def _ending(state: CurveState, at: CurvePoint) -> Status | None:
-    """Say why the path ends here, if it is on its way out of the interval."""
-    lam, forward = at.step.parameter, state.direction * at.tangent.rate
-    if lam == state.end and forward > 0:
-        return Status.CONVERGED
-    return Status.LEFT_INTERVAL if lam == state.first and forward < 0 else None
-
-
-def settle(state: CurveState, steps: Sequence[Step], at: float) -> Step:
-    """Return an accurate step at an arclength within the last of `steps`."""
-    guess = between(state.geometry, steps, len(steps) - 1, at)
-    try:
-        step = state.correct(state.previous, guess, at).step
-    except Rejected as rejected:
-        raise rejected.halt from None
-    return replace(step, step_size=at - state.previous.position)
+    def settle(self, steps: Sequence[Step], at: float) -> Step:
+        """Return an accurate step at an arclength within the last of `steps`."""
+        guess = between(self.run.geometry, steps, len(steps) - 1, at)
+        try:
+            step = correct(self._curve, self._previous, guess, at).step
+        except Rejected as rejected:
+            raise rejected.halt from None
+        return replace(step, step_size=at - self._previous.position)

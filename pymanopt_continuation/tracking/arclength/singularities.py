@@ -13,64 +13,86 @@ from functools import partial
 import numpy as np
 
 from ...geometry.arrays import Tangent, flatten
+from ...hessian import Hessian, MatrixFree
+from ...problem.frozen import FrozenProblem
 from ..dense import parameter_spline
 from ..records import Event
-from .curve import (
-    EXACT,
-    INSIDE,
-    MAX_EIGENVALUES,
-    TANGENT_RESIDUAL,
-    CurvePoint,
-    CurveState,
-    Direction,
-    Rejected,
-)
+from .correction import EXACT, TANGENT_RESIDUAL, correct
+from .curve import Curve, CurvePoint, Direction, Rejected
+from .lengths import INSIDE, inward
 
 TestFunction = Callable[[CurvePoint], float]
 
-# The last bracket, as a share of the step, for an eigenvalue and for dλ/ds. Both
-# give 1e-8 in λ, which is stationary where dλ/ds vanishes. None is below the third.
-CROSSING, TURN, NARROWEST = 3e-5, 2e-3, 1e-7
+# The last bracket of an eigenvalue's zero is this share of the step. Interpolating in
+# it gives 1e-8 in λ.
+CROSSING = 3e-5
+
+# Where the curve turns, λ is stationary, so this wider bracket gives the same.
+TURN = 2e-3
+
+# No bracket is narrower than this, since Newton's method is singular inside it.
+NARROWEST = 1e-7
+
 # The new ends of a bracket keep this share of its width clear of the zero.
 CLEARANCE = 1 / 64
-# After so many rounds every other one bisects, a little off centre, up to a limit.
-SECANT_ROUNDS, MAX_ROUNDS, OFF_CENTRE = 4, 60, 0.45
-# Inside a bracket, a correction longer than this share of it, or a tangent with a
-# smaller cosine, shows that its ends lie on different branches.
-STRAY, ALIGNED = 0.1, 0.8
-# Crossings, or a turn and a crossing, this close in arclength are the same event.
+
+# The secant rule needs no more rounds than this. After them, every other one bisects.
+SECANT_ROUNDS = 4
+
+# Bisection alone reaches the narrowest bracket in half as many rounds as this.
+MAX_ROUNDS = 60
+
+# It cuts here, a little off centre, where symmetry does not put the zero.
+OFF_CENTRE = 0.45
+
+# Inside a bracket, a correction longer than this share of it shows that its ends lie
+# on different branches.
+STRAY = 0.1
+
+# So does a tangent with a smaller cosine than this.
+ALIGNED = 0.8
+
+# Crossings, or a turn and a crossing, this close in arclength are the same event. It
+# is a few times their error.
 SAME_EVENT = 1e-5
+
+# So many solves give the order of magnitude of the next eigenvalue.
+INVERSE_ITERATIONS = 2
+
 # At a located branch point, an eigenvalue this small beside the others is null.
 NULL = 1e-5
 
 
-def singular_points(state: CurveState, a: CurvePoint, b: CurvePoint) -> list[Event]:
+def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
     """Return the events between two points of the curve, in order."""
     null = min(a.spectrum.nullity, b.spectrum.nullity)  # Those of a symmetry.
-    first, last = a.spectrum.index, b.spectrum.index
+    first, last = _negative_count(a), _negative_count(b)
     events: list[Event] = []
     right = a
     for k in range(first, last) if first < last else range(first - 1, last - 1, -1):
         eigenvalue = partial(_eigenvalue, k, null)
         if events and (eigenvalue(right) < 0) == (eigenvalue(b) < 0):
             continue
-        left, right = _narrowed(state, right, b, eigenvalue, CROSSING)
-        kind = "fold" if _way(state, left) * _way(state, right) <= 0 else "branch"
+        is_turn = abs(first - last) == 1 and _way(curve, a) * _way(curve, b) < 0
+        left, right = _narrowed(
+            curve, right, b, eigenvalue, TURN if is_turn else CROSSING
+        )
+        kind = "fold" if _way(curve, left) * _way(curve, right) <= 0 else "branch"
         at = _zero(left, right, eigenvalue)
         if kind == "fold" or _is_new(at, events):
-            events.append(_event(state, kind, left, right, at))
-    if _way(state, a) * _way(state, b) < 0 and all(e.kind != "fold" for e in events):
-        left, right = _narrowed(state, a, b, _rate, TURN)
+            events.append(_event(curve, kind, left, right, at))
+    if _way(curve, a) * _way(curve, b) < 0 and all(e.kind != "fold" for e in events):
+        left, right = _narrowed(curve, a, b, _rate, TURN)
         roots = (
             parameter_spline([left.step, right.step])
             .derivative()
             .roots(extrapolate=False)
         )
         at = float(roots[0]) if len(roots) else _zero(left, right, _rate)
-        all_seen = first + a.spectrum.nullity < MAX_EIGENVALUES
+        all_seen = a.spectrum.morse_index is not None
         if _is_new(at, events):
             events.append(
-                _event(state, "branch" if all_seen else "fold", left, right, at)
+                _event(curve, "branch" if all_seen else "fold", left, right, at)
             )
     return sorted(events, key=lambda event: event._arclength or 0.0)
 
@@ -79,20 +101,34 @@ def _is_new(at: float, events: list[Event]) -> bool:
     return all(abs(at - (event._arclength or 0.0)) > SAME_EVENT for event in events)
 
 
+def _negative_count(at: CurvePoint) -> int:
+    """Return the Morse index, or as much of it as is known."""
+    return at.spectrum.morse_index or int(
+        np.sum(at.spectrum.values < -at.spectrum.zero)
+    )
+
+
 def _eigenvalue(k: int, null: int, at: CurvePoint) -> float:
+    """Return the k-th eigenvalue, leaving out the `null` ones of a symmetry."""
     values = at.spectrum.values
     rest = np.delete(values, np.argsort(np.abs(values))[:null])
-    # One that was not computed is above those that were.
-    return rest[k] if k < len(rest) else np.abs(values).max()
+    if k < len(rest):
+        return rest[k]
+    # Of one that was not computed, the count tells the sign.
+    return np.abs(values).max() * (-1 if k < _negative_count(at) else 1)
 
 
 def _rate(at: CurvePoint) -> float:
     return at.tangent.rate
 
 
-def _way(state: CurveState, at: CurvePoint) -> float:
+def _way(curve: Curve, at: CurvePoint) -> float:
     """Return the sign of dλ/ds, and zero right on a fold."""
-    return np.sign(_rate(at)) if abs(_rate(at)) > TANGENT_RESIDUAL * state.span else 0.0
+    return (
+        np.sign(_rate(at))
+        if abs(_rate(at)) > TANGENT_RESIDUAL * curve.run.span
+        else 0.0
+    )
 
 
 def _zero(a: CurvePoint, b: CurvePoint, value: TestFunction) -> float:
@@ -102,7 +138,7 @@ def _zero(a: CurvePoint, b: CurvePoint, value: TestFunction) -> float:
 
 
 def _narrowed(
-    state: CurveState, a: CurvePoint, b: CurvePoint, value: TestFunction, share: float
+    curve: Curve, a: CurvePoint, b: CurvePoint, value: TestFunction, share: float
 ) -> tuple[CurvePoint, CurvePoint]:
     """Shrink a bracket of a zero to a share of its width, keeping clear of the zero."""
     goal = max(share * (b.position - a.position), NARROWEST)
@@ -116,50 +152,62 @@ def _narrowed(
         for at in (centre - margin, centre + margin):
             if min(at - a.position, b.position - at) <= STRAY * margin:
                 continue
-            lam, point = state.inside(a, b, at)
-            new = state.correct(a, (lam, point), at, aim=EXACT)
-            moved, there = state.distance(new.step, point, lam), new.step.point
-            cosine = state.inner(there, new.tangent, state.carried(a, there))
+            lam, point = curve.inside(a, b, at)
+            new = correct(curve, a, (lam, point), at, aim=EXACT)
+            moved, there = curve.distance(new.step, point, lam), new.step.point
+            cosine = curve.inner(there, new.tangent, curve.carried(a, there))
             if moved > STRAY * (b.position - a.position) or cosine < ALIGNED:
                 raise Rejected
             a, b = (new, b) if (value(new) < 0) == rising else (a, new)
     return a, b
 
 
-def _event(
-    state: CurveState, kind: str, a: CurvePoint, b: CurvePoint, at: float
-) -> Event:
-    lam, point = state.inside(a, b, at)
-    return Event(kind, lam, point, _tangent=state.carried(a, point), _arclength=at)
+def _event(curve: Curve, kind: str, a: CurvePoint, b: CurvePoint, at: float) -> Event:
+    lam, point = curve.inside(a, b, at)
+    return Event(kind, lam, point, _tangent=curve.carried(a, point), _arclength=at)
 
 
-def other_branch(state: CurveState, fork: Event) -> Direction:
+def other_branch(
+    curve: Curve, problem: FrozenProblem, hessian: Hessian, fork: Event
+) -> Direction:
     """Return the direction across the known branch, in the plane of both tangents.
 
     Correcting at right angles to it cannot lead back to the known branch.
     """
-    problem, point = state.at(fork.parameter), state.start.point
-    system, null = problem.hessian_system(point), _null_vector(state)
-    rate = problem.gradient_derivative(point)
-    drift = system.without([null]).solve(-rate, TANGENT_RESIDUAL)
-    plane = Direction(null, 0.0), Direction(drift, 1.0).scaled(state.direction)
-    first, second = (d.scaled(1 / state.norm(point, d)) for d in plane)
+    point, null = hessian.point, _null_vector(curve, hessian)
+    regular = MatrixFree(problem.measured_in(hessian.stand_in()), point, null=[null])
+    drift = regular.solve(-1.0 * problem.gradient_derivative(point), TANGENT_RESIDUAL)
+    plane = Direction(null, 0.0), Direction(drift, 1.0).scaled(curve.run.direction)
+    first, second = (d.scaled(1 / curve.norm(point, d)) for d in plane)
     assert fork._tangent is not None
-    a, b = (state.inner(point, Direction(*fork._tangent), d) for d in (first, second))
+    a, b = (curve.inner(point, Direction(*fork._tangent), d) for d in (first, second))
     sign = math.copysign(1, b if abs(b) > abs(a) else -a)
     return first.scaled(b).plus(-a, second).scaled(sign / math.hypot(a, b))
 
 
-def _null_vector(state: CurveState) -> Tangent:
-    """Return the one null vector at the start, with its first large entry positive."""
-    lam, point = state.start.parameter, state.start.point
-    spectrum = state.spectrum(state.at(lam), point, None)
-    sizes = np.abs(spectrum.values)
-    vector = spectrum.vectors[np.argmin(sizes)]
-    # If all of them vanish, their size elsewhere in the interval is the yardstick.
-    elsewhere = state.at(state.inward(lam)).riemannian_hessian(point, vector)
-    size = abs(state.geometry.inner_product(point, vector, elsewhere)) / INSIDE
-    count = int(np.sum(sizes <= NULL * max(sizes.max(), size)))
+def _null_vector(curve: Curve, hessian: Hessian) -> Tangent:
+    """Return the one null vector of a Hessian, with its first large entry positive."""
+    point, spectrum, metric = hessian.point, hessian.eigenpairs(), hessian.metric
+    nearest = int(np.argmin(np.abs(spectrum.values)))
+    vector, lowest = spectrum.vectors[nearest], abs(spectrum.values[nearest])
+    # If all eigenvalues vanish, their size elsewhere in the interval is the yardstick.
+    elsewhere = curve.run.at(inward(curve.run, hessian.problem.parameter))
+    product = elsewhere.riemannian_hessian(point, vector)
+    size = abs(curve.geometry.inner_product(point, vector, product)) / INSIDE
+    second = math.inf
+    if curve.geometry.dim > 1:
+        # Inverse iteration at right angles to it gives the next eigenvalue.
+        problem = hessian.problem.measured_in(hessian.stand_in())
+        rest = MatrixFree(problem, point, null=[vector])
+        step = metric.random_step(point, np.random.default_rng(0))
+        for _ in range(INVERSE_ITERATIONS):
+            step = rest.solve(metric.as_gradient(step), NULL)
+            second = 1 / (metric.norm(point, step) or math.inf)
+            step = second * step
+        second = second if spectrum.nullity < 2 else 0.0
+        size = max(size, second)
+    is_null = lowest <= NULL * size or spectrum.is_null[nearest]
+    count = int(is_null) + int(second <= NULL * size)
     if count != 1:
         raise ValueError(
             f"event is no simple branch point of this problem: the Hessian has "
@@ -168,5 +216,5 @@ def _null_vector(state: CurveState) -> Tangent:
             "problem that gave the event, and break the symmetry of its cost, or "
             "restrict it to the subspace of the branch that you want."
         )
-    entries = flatten(vector)
+    entries = flatten(curve.ruler.weighted(vector, 1))
     return np.sign(entries[np.abs(entries) > np.abs(entries).max() / 2][0]) * vector

@@ -5,22 +5,22 @@ from typing import Any
 
 from ..._checks import positive
 from ...problem.homotopy import Homotopy
-from ..base import Loop, PathSolver
+from ..base import PathSolver
+from ..driver import Loop
 from ..records import Event
 from ..result import ContinuationResult
-from ..state import Start
-from .curve import CurveState
-from .loop import follow, settle
-from .singularities import other_branch
+from ..run import Run, Start
+from .loop import CurveFollower
+from .start import first_point, fork
 
 
 class ArclengthSolver(PathSolver):
     """Follow a curve of critical points by its arclength, round its folds.
 
-    Each step records the Hessian's lowest eigenvalue and whether the point is a
-    minimum, and ``"fold"`` and ``"branch"`` events are located to 1e-8 in λ. The run
+    Each step records the Hessian's lowest eigenvalue and Morse index,
+    and ``"fold"`` and ``"branch"`` events are located to 1e-8 in λ. The run
     ends on leaving the interval, at either end, on closing a loop, or with its
-    budget. All linear algebra is matrix-free and uses the problem's preconditioner.
+    budget.
 
     A start near a critical point of any kind is corrected to it, and any other start
     descends to a minimum. The path sets out towards the interval's last end, and
@@ -81,12 +81,9 @@ class ArclengthSolver(PathSolver):
                 "resume holds no arclength path. Start a new run with "
                 "initial_point=result.point and initial_parameter=result.parameter."
             )
-        earlier = () if resume is None else resume.path
-        origin = earlier[0] if earlier else start
-        state = CurveState(start, (origin.parameter, origin.point))
-        return Loop(
-            state, follow(state, self._max_step, earlier), partial(settle, state)
-        )
+        run, earlier = Run(start), () if resume is None else resume.path
+        begin = partial(first_point, run, earlier)
+        return CurveFollower(run, begin, self._max_step, earlier)
 
     def switch_branch(
         self,
@@ -130,13 +127,8 @@ class ArclengthSolver(PathSolver):
             raise ValueError(f"side must be 1 or -1, not {side!r}. Pass one of them.")
 
         def loop(start: Start, _: None) -> Loop:
-            state = CurveState(start, (start.parameter, start.point))
-            leaving = other_branch(state, event).scaled(side)
-            return Loop(
-                state,
-                follow(state, self._max_step, (), leaving),
-                partial(settle, state),
-            )
+            run = Run(start)
+            return CurveFollower(run, partial(fork, run, event, side), self._max_step)
 
         start = event.point, event.parameter
         return self._driver(

@@ -1,0 +1,84 @@
+"""The first point of a run along a curve, and the curve's lengths."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...correctors.base import Correction
+from ...correctors.descent import Descent
+from ...correctors.on_branch import OnBranch
+from ...correctors.tolerance import Tolerance
+from ...geometry.arrays import Point
+from ...hessian import Metric
+from ...problem.diagnosis import rounding_floor
+from ..records import Event, Step
+from ..run import Run
+from .correction import ACCURATE, curve_point, examined, newton, tangent
+from .curve import Curve, CurvePoint, Direction, tangent_of
+from .lengths import ruler, unit_length
+from .singularities import other_branch
+
+# Newton's method from afar ends on any critical point, a maximum included. A start
+# that it moves by more than this share of the unit descends instead.
+FAR = 0.1
+
+
+def measured(
+    run: Run, lam: float, point: Point, metric: Metric
+) -> tuple[Curve, Metric]:
+    """Return the curve through a critical point, and the metric there."""
+    rough = Curve(run, metric, run.least_length(lam, point, metric))
+    metric = examined(rough, rough.at(lam, metric), point).stand_in()
+    weights = ruler(run, lam, point, metric)
+    return Curve(run, weights, unit_length(run, lam, point, metric, weights)), metric
+
+
+def first_point(run: Run, earlier: Sequence[Step]) -> tuple[Curve, CurvePoint]:
+    """Correct the start, which goes on from the `earlier` steps if there are any."""
+    lam = run.start.parameter
+    rough = _roughly_critical(run)
+    curve, metric = measured(run, lam, rough.point, rough.metric)
+    before = Direction(run.geometry.zero_vector(rough.point), run.direction)
+    if earlier:
+        first, before = earlier[0], tangent_of(earlier[-1])
+        at_origin = run.first_metric(first.parameter, first.point)
+        curve, _ = measured(run, first.parameter, first.point, at_origin)
+    problem, exact = newton(curve, lam, rough.point, metric, None, ACCURATE)
+    hessian = examined(curve, problem, exact.point)
+    direction = tangent(curve, problem, hessian, before)
+    position = (earlier[-1].arclength or 0.0) if earlier else 0.0
+    return curve, curve_point(curve, hessian, rough.then(exact), direction, position)
+
+
+def _roughly_critical(run: Run) -> Correction:
+    """Find the critical point beside the start, or else descend to a minimum."""
+    lam, point = run.start.parameter, run.start.point
+    metric = run.first_metric(lam, point)
+    problem = run.at(lam, metric, run.least_length(lam, point, metric))
+    if not problem.gradient_norm(point):
+        return Correction(point, problem.cost(point), (0.0,), metric, point)
+    unit = unit_length(run, lam, point, metric, metric)
+    floor = rounding_floor(problem, point)
+    tolerance = Tolerance(origin=point, least_travel=unit, floor=floor)
+    rough = run.correct(OnBranch(), problem, point, tolerance)
+    if not rough.converged or metric.distance(point, rough.point) > FAR * unit:
+        rough = run.correct(Descent(), problem, point, tolerance)
+    if rough.failure and not rough.converged:
+        raise rough.failure
+    return replace(rough, failure=None)
+
+
+def fork(run: Run, event: Event, side: int) -> tuple[Curve, CurvePoint]:
+    """Start at a branch point, on one side of the other branch.
+
+    The point is located already, and Newton's method is singular there.
+    """
+    lam, point = run.start.parameter, run.start.point
+    curve, metric = measured(run, lam, point, run.first_metric(lam, point))
+    problem = curve.at(lam, replace(metric, trusted=curve.ruler.stiffness))
+    hessian = examined(curve, problem, point)
+    leaving = other_branch(curve, problem, hessian, event).scaled(side)
+    norms = (problem.gradient_norm(point),)
+    correction = Correction(point, problem.cost(point), norms, metric, point)
+    start = Event("branch", lam, point, _tangent=leaving, _arclength=0.0)
+    here = curve_point(curve, hessian, correction, leaving, 0.0)
+    return curve, here.changed(events=(start,))

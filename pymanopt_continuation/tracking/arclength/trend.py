@@ -1,0 +1,70 @@
+"""What the lowest eigenvalues say about the next step along a curve.
+
+The tangent's turn sees only what is large in arclength. A loop that is narrow in λ, or
+a branch point in a part that moves little, shows in the eigenvalues all the same.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .curve import CurvePoint
+
+# A step aims to change an eigenvalue by this share of the size that it lately had. A
+# wave of it then takes a dozen steps, and doubling one cannot pass over a whole wave.
+CHANGE = 1 / 3
+
+# That size is forgotten by this factor a step, so that it follows the curve.
+FORGETTING = 0.9
+
+# A step shorter than this is not divided in search of a zero. An eigenvalue may touch
+# zero with no event, and Newton's method is ill-conditioned beside a branch point.
+SHORTEST = 1e-3
+
+
+class Trend(NamedTuple):
+    """The eigenvalues over the last step.
+
+    Attributes
+    ----------
+    size : float
+        The size that those beside zero lately had.
+    excess : float
+        Their largest change, over the one aimed at.
+    ahead : float
+        The arclength after which the first of them will vanish, if it goes on so.
+    """
+
+    size: float = 0.0
+    excess: float = 0.0
+    ahead: float = math.inf
+
+
+def eigenvalue_trend(first: CurvePoint, second: CurvePoint, earlier: Trend) -> Trend:
+    """Compare the eigenvalues that are known at both ends of a step."""
+    a, b = first.spectrum, second.spectrum
+    shared = min(len(a.values), len(b.values))
+    before, now = np.append(a.values, a.above), np.append(b.values, b.above)
+    known = np.arange(min(len(before), len(now)))
+    known = np.delete(known, np.flatnonzero(a.is_null[:shared] & b.is_null[:shared]))
+    if not len(known):
+        return Trend()
+    before, now = before[known], now[known]
+    sizes = np.maximum(np.abs(before), np.abs(now))
+    size = max(FORGETTING * earlier.size, float(sizes[np.argmin(np.abs(now))]))
+    change = now - before
+    excess = np.max(np.abs(change) / np.maximum(sizes, size)) / CHANGE
+    steps = np.min(-now / change, where=now * change < 0, initial=math.inf)
+    return Trend(size, float(excess), float(steps) * second.step.step_size)
+
+
+def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
+    """Tell whether a step shows no event, though an eigenvalue was to vanish in it.
+
+    It may then have hopped across a branch point, on to the other branch.
+    """
+    step = there.step
+    is_null = there.spectrum.nullity > here.spectrum.nullity
+    is_long = step.step_size > max(trend.ahead, SHORTEST)
+    return is_long and not (step.events or is_null)
