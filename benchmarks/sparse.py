@@ -106,6 +106,10 @@ def bratu_row(name, model, factoriser, memory=False):
         and same_point(result.parameter, loop.parameter)
         for loop in loops
     )
+    resolved, seconds = best_time(
+        lambda: BratuLoop(model, factoriser, resolved=True).run(centre, HEIGHT)
+    )
+    cells += [resolved.steps, seconds, cells[len(WORK) + 2] / seconds]
     if memory:
         cells.append(peak_megabytes(ours))
     found = ", ".join(f"{fold:.9f}" for fold in folds) or "none"

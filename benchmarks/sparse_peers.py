@@ -32,6 +32,11 @@ FIRST_STEP = 0.7
 # Of 16 pairs of it and the first step, none took fewer factors on coarse meshes.
 TURN = 0.8
 
+# To draw the curve between its points, a loop needs steps like the package's own:
+# this turn, and at most a tenth of λ's interval, which is 0.2 in the loop's norm.
+RESOLVED_TURN = 0.2
+RESOLVED_RISE = 0.2
+
 
 class Diverged(Exception):
     """Newton's method needs a shorter step."""
@@ -82,10 +87,11 @@ class BratuLoop:
 
     Without `reuse` it is Newton's method, except that the last, small correction
     uses the factor at hand. With it, a factor serves for as long as it works well.
+    It goes for the fold and the end alone, unless the curve is to be `resolved`.
     """
 
-    def __init__(self, model, factoriser, reuse=False):
-        self.model, self.reuse = model, reuse
+    def __init__(self, model, factoriser, reuse=False, resolved=False):
+        self.model, self.reuse, self.resolved = model, reuse, resolved
         start = model.initial_point
         self.factorise = factoriser(model.matrix(start, 0.0))
         masses = -model.gradient_derivative(start, 0.0)
@@ -173,6 +179,9 @@ class BratuLoop:
         tangent = self.kernel / self.norm(self.kernel)
         length, steps, fold, last = FIRST_STEP, 0, None, False
         while not last:
+            if self.resolved:
+                rate = abs(tangent[-1]) * np.sqrt(self.weights[-1])
+                length = min(length, RESOLVED_RISE / rate)
             remaining = (height - z[node]) / tangent[node]
             landing = remaining <= length
             length, along = min(length, remaining), self.weights * tangent
@@ -186,7 +195,12 @@ class BratuLoop:
             new_tangent = self.tangent(new, along, 1e-2)
             if tangent[-1] > 0 > new_tangent[-1]:
                 fold = self.fold([z, new], [tangent, new_tangent])
-            length *= np.clip(TURN / self.norm(new_tangent - tangent), 0.5, 2)
+            length *= np.clip(
+                (RESOLVED_TURN if self.resolved else TURN)
+                / self.norm(new_tangent - tangent),
+                0.5,
+                2,
+            )
             z, tangent, steps, last = new, new_tangent, steps + 1, landing
         return Outcome(z[:-1], z[-1], steps, self.factorisations, fold)
 

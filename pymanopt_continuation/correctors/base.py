@@ -204,7 +204,9 @@ def _ran_away(monitor: Monitor, status: Status, iterations: int) -> bool:
     is_far &= iterations >= LONG or status is not Status.CORRECTOR_FAILED
     first = problem.metric.dual_norm(start.point, start.gradient)
     is_steep = end.force > (1 / FAR if is_far else POLE) * first
-    return is_steep and problem.cost(end.point) < monitor.start_cost
+    # Such slopes must also have led down, and not merely away.
+    least_fall = first * travel / FAR**2 if is_far and travel < math.inf else 0.0
+    return is_steep and monitor.start_cost - problem.cost(end.point) > least_fall
 
 
 def check_gradient(problem: FrozenProblem, point: Point) -> None:

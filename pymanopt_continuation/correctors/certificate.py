@@ -13,6 +13,7 @@ from dataclasses import replace
 from .._status import Halt, Status
 from ..geometry.arrays import EPS, Point, Tangent, leaves, rebuild
 from ..geometry.differences import nearby
+from ..problem.diagnosis import slopes_down
 from ..problem.frozen import FrozenProblem
 from .base import Correction
 from .tolerance import Tolerance
@@ -119,6 +120,8 @@ def certified(
         tolerance = Tolerance(GRADIENT_NORM, min(relative, SHARE), least_travel=size)
         correction = correction.then(correct(problem, point, tolerance))
         if correction.failure:
+            if correction.converged and slopes_down(problem, correction.point):
+                break
             return correction
     detail = f"at λ = {problem.parameter:.10g} no critical point is near"
     failure = Halt(Status.CORRECTOR_FAILED, detail, correction.point, NO_MINIMUM)

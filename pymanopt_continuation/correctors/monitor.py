@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._status import Halt, Status
@@ -42,6 +43,21 @@ class Iterate(NamedTuple):
     force: float
 
 
+@dataclass
+class Records:
+    """The values that an iterate must beat to count as progress.
+
+    `stalled` counts the evaluations of the cost since one was beaten, and `fell` says
+    whether the cost has been since the latest iterate.
+    """
+
+    cost: float
+    force: float
+    residual: float
+    stalled: int = 0
+    fell: bool = False
+
+
 class Monitor:
     """Takes the iterates of one correction, and raises `Halt` if it is in vain.
 
@@ -70,15 +86,13 @@ class Monitor:
         self._measured, self._reach = curvature, reach
         self._secants: deque[float] = deque(maxlen=SECANTS)
         self.start = self.latest = self.best = self._iterate(start)
-        self.gradient_norms, self._forces = (
-            [self.start.gradient_norm],
-            [self.start.force],
-        )
-        self.start_cost = self._lowest_cost = problem.cost(start)
+        self.start_cost = problem.cost(start)
+        self.gradient_norms = [self.start.gradient_norm]
+        self._forces = [self.start.force]
         self.noise: Noise | None = None
         self.patience = math.inf
-        self._stalled, self._fell, self._to_beat = 0, False, self.start.force
         self._judge()
+        self._records = Records(self.start_cost, self.start.force, self._residual)
 
     @property
     def converged(self) -> bool:
@@ -108,7 +122,7 @@ class Monitor:
     def cost_noise(self) -> float:
         """The change in the cost that is too small to believe."""
         measured = self.noise.cost if self.noise else 0.0
-        return max(COST_ROUNDING * abs(self._lowest_cost), measured)
+        return max(COST_ROUNDING * abs(self._records.cost), measured)
 
     def first_step(self) -> float:
         """Return the distance that seems to be left, if that is short."""
@@ -125,64 +139,67 @@ class Monitor:
 
     def cost(self, point: Point) -> float:
         """Evaluate the cost at a trial point, and notice an endless fall or a stall."""
-        problem, here = self.problem, self.latest.point
-        value = problem.cost(point)
-        if value < self._lowest_cost - self.cost_noise:
-            self._lowest_cost, self._stalled, self._fell = value, 0, True
-            fall = self.start_cost - value
-            if fall > ENDLESS_FALL * abs(self.start_cost):
-                size = problem.metric.size(self.start.point) or 1
-                if fall > ENDLESS_FALL * self.start.force * size:
-                    raise Halt(Status.UNBOUNDED)
-        self._stalled += 1
-        if not (self.converged or self._fell):
-            size = max(problem.length_scale(here), self.length)
-            is_short = problem.metric.distance(here, point) <= SHORT_STEP * size
-            # Short steps bring nothing, or a long one leaves the cost as it was.
-            is_flat = abs(value - self._lowest_cost) <= self.cost_noise
-            if self.noise is None and (self._stalled > 1 if is_short else is_flat):
-                self.measure_noise()
-            if (
-                self.noise
-                and self.best.force <= self.noise.gradient
-                and (self._stalled > 1 or not is_short)
-            ):
-                raise Halt(Status.ROUNDING_LEVEL)
-        if self._stalled > self.patience:
+        value, records = self.problem.cost(point), self._records
+        if value < records.cost - self.cost_noise:
+            records.cost, records.stalled, records.fell = value, 0, True
+            self._check_fall(self.start_cost - value)
+        records.stalled += 1
+        if not (self.converged or records.fell):
+            self._check_noise(point, abs(value - records.cost) <= self.cost_noise)
+        if records.stalled > self.patience:
             raise Halt(Status.CORRECTOR_FAILED)
         return value
+
+    def _check_fall(self, fall: float) -> None:
+        if fall > ENDLESS_FALL * abs(self.start_cost):
+            size = self.problem.metric.size(self.start.point) or 1
+            if fall > ENDLESS_FALL * self.start.force * size:
+                raise Halt(Status.UNBOUNDED)
+
+    def _check_noise(self, trial: Point, is_flat: bool) -> None:
+        """Halt at noise, if short steps bring nothing or a long one finds it flat."""
+        problem, here = self.problem, self.latest.point
+        size = max(problem.length_scale(here), self.length)
+        is_short = problem.metric.distance(here, trial) <= SHORT_STEP * size
+        if not (self._records.stalled > 1 if is_short else is_flat):
+            return
+        if self.noise is None:
+            self.measure_noise()
+        if self.noise and self.best.force <= self.noise.gradient:
+            raise Halt(Status.ROUNDING_LEVEL)
 
     def visit(self, point: Point, fell: bool = False) -> None:
         """Take a point, which nobody will change, for the latest iterate.
 
         The caller may know that the cost `fell`, though its values do not show it.
         """
-        self._fell |= fell
-        problem, last = self.problem, self.latest
-        new = self._iterate(point)
+        problem, last, new = self.problem, self.latest, self._iterate(point)
         if not math.isfinite(new.gradient_norm):
             raise Halt(Status.NOT_FINITE)
-        self.latest = new
-        if new.gradient_norm == last.gradient_norm and not self._fell:
+        self.latest, fell = new, fell or self._records.fell
+        if new.gradient_norm == last.gradient_norm and not fell:
             return
         self.gradient_norms.append(new.gradient_norm)
         self._forces.append(new.force)
         before = problem.geometry.transport(last.point, point, last.update)
         self._add_secant(before, problem.metric.distance(last.point, point))
-        residual = self._residual
         self._judge()
-        if self._fell or new.force < self.best.force:
-            self.best = new
-        # On a fine mesh, rounding fills the gradient while the update still shrinks.
-        shrank = self._residual < residual / 2 and self._residual < self._least_residual
-        self._least_residual = min(self._least_residual, self._residual / 2)
-        if self._fell or shrank or new.force < self._to_beat / 2:
-            self._stalled, self._fell, self._to_beat = 0, False, new.force
-        if shrank:
-            self.best = new
+        self._note_progress(fell)
         self._check_reach()
 
-    _least_residual = math.inf
+    def _note_progress(self, fell: bool) -> None:
+        """Count a fall of the cost, or a halving of the gradient or of the update.
+
+        On a fine mesh, rounding fills the gradient while the update still shrinks.
+        """
+        records, new = self._records, self.latest
+        has_shrunk = self._residual < records.residual / 2
+        if fell or has_shrunk or new.force < self.best.force:
+            self.best = new
+        if fell or has_shrunk or new.force < records.force / 2:
+            self._records = Records(
+                records.cost, new.force, min(self._residual, records.residual)
+            )
 
     def measure_noise(self) -> None:
         """Measure the noise at the latest iterate."""
@@ -191,11 +208,11 @@ class Monitor:
     def remeasure(self, metric: Metric) -> None:
         """Go on in another metric."""
         self.problem = self.problem.measured_in(metric)
-        self._measured, self.noise, self._least_residual = None, None, math.inf
+        self._measured, self.noise = None, None
         self._secants.clear()
         self.latest = self.best = self._iterate(self.latest.point)
-        self._to_beat = self.latest.force
         self._judge()
+        self._records.force, self._records.residual = self.latest.force, self._residual
 
     def return_to_best(self) -> None:
         """End on the smallest gradient, which may be below the noise by chance."""

@@ -27,6 +27,11 @@ UNFELT = 1e-14
 COARSE = 7
 # Steps within this factor are alike: the wrong one costs two of ten digits.
 ALIKE = 100
+# A central difference errs by about the square of its bend over its rise. Up to this
+# bend, a shorter step may lose more to rounding than it gains.
+STRAIGHT = 3e-2
+# A step is divided by RUNG at most so often, which makes nine decades.
+MAX_SHORTENINGS = 7
 
 
 class LinearRange(NamedTuple):
@@ -56,6 +61,34 @@ def covariant_difference(
     t = step / length
     ahead, behind = (nearby(geometry, field, point, s * vector) for s in (t, -t))
     return (ahead - behind) / (2 * t)
+
+
+def checked_difference(
+    geometry: Geometry,
+    field: Field,
+    point: Point,
+    here: Tangent,
+    lengths: np.ndarray,
+    vector: Tangent,
+    step: float,
+) -> Tangent:
+    """Take a `covariant_difference`, with a shorter step if the field bends within it.
+
+    A step that was measured on one side, or at another point, may be far too long.
+    `here` is the field at the point, and `lengths` put its parts on a par.
+    """
+    t, first = step / (geometry.norm(point, vector) or math.inf), None
+    for _ in range(MAX_SHORTENINGS if t else 0):
+        ahead, behind = (nearby(geometry, field, point, s * vector) for s in (t, -t))
+        rise = lengths @ geometry.part_norms(point, ahead - behind)
+        bend = lengths @ geometry.part_norms(point, ahead + behind - 2.0 * here)
+        difference = (ahead - behind) / (2 * t)
+        if bend < STRAIGHT * rise < math.inf:
+            return difference
+        first = difference if first is None else first
+        t /= RUNG
+    # Along a null direction there is no rise, whatever the step.
+    return 0.0 * vector if first is None else first
 
 
 def cost_slope(

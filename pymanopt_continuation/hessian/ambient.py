@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from ..geometry import Geometry
 from ..geometry.arrays import Point, Tangent, flatten, unflatten
+from .base import Smooth
 from .davidson import Eigenproblem, lowest_eigenpairs
 from .factors import Factor, Ordering
 from .krylov import ROUNDING
@@ -41,14 +42,23 @@ class ProjectedInverse:
         return geometry.projection(point, unflatten(geometry.example_point, step))
 
 
-def ambient_metric(metric: Metric, matrix: csr_array, ordering: Ordering) -> Metric:
-    """Add a factor to a metric, given the Euclidean Hessian; or return it as it is.
+def ambient_metric(
+    problem: Smooth, point: Point, matrix: csr_array, ordering: Ordering
+) -> Metric:
+    """Add a factor to the problem's metric, given the Euclidean Hessian, if one serves.
 
-    The matrix is shifted until its lowest eigenvalue equals its first gap. On a sphere
-    that gap is the Riemannian Hessian's lowest eigenvalue at a ground state.
+    On a sphere the Riemannian Hessian is that matrix less the Lagrange multiplier. The
+    shift is the same, unless it leaves a lowest eigenvalue below the first gap: in an
+    eigenvalue problem it leaves zero, for the point itself.
     """
-    geometry, size = metric.geometry, matrix.shape[0]
-    scaled = matrix / (np.abs(matrix.diagonal()).mean() or 1.0)
+    geometry, metric, size = problem.geometry, problem.metric, matrix.shape[0]
+    unit = np.abs(matrix.diagonal()).mean() or 1.0
+    scaled, entries = matrix / unit, flatten(point)
+    multiplier = (
+        entries
+        @ flatten(problem.euclidean_gradient(point))
+        / (entries @ entries or 1.0)
+    )
     first = definite_factor(ordering, scaled, ROUNDING)
     if first is None:
         return metric
@@ -61,9 +71,9 @@ def ambient_metric(metric: Metric, matrix: csr_array, ordering: Ordering) -> Met
     )
     if found is None:
         return metric
-    gap = float(np.ptp(found.values))
-    factor = ordering.factor(scaled, gap - found.values[0])
-    if gap <= found.error or factor is None or factor.negative:
+    lowest = float(max(np.ptp(found.values), found.values[0] - multiplier / unit))
+    factor = ordering.factor(scaled, lowest - found.values[0])
+    if lowest <= found.error or factor is None or factor.negative:
         return metric
-    inverse = ProjectedInverse(geometry, factor, gap)
+    inverse = ProjectedInverse(geometry, factor, lowest)
     return replace(metric, inverse=inverse, spectrum=None)

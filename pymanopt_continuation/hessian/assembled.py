@@ -57,9 +57,9 @@ class CarriedInverse:
         gradient = geometry.to_tangent_space(point, gradient)
         there = geometry.transport(point, self.point, gradient)
         step = frame.vector(self.solve(frame.coordinates(there)))
-        step = geometry.transport(self.point, point, step)
-        lost = gradient - geometry.transport(self.point, point, there)
-        return step + self.softness * self.metric.as_step(lost)
+        kept = self.softness * self.metric.as_step(there)
+        step = geometry.transport(self.point, point, step - kept)
+        return step + self.softness * self.metric.as_step(gradient)
 
 
 class Assembled(Hessian):

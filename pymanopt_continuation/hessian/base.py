@@ -22,6 +22,9 @@ class Smooth(Protocol):
     def cost(self, point: Point) -> float:
         """Evaluate the cost."""
 
+    def euclidean_gradient(self, point: Point) -> Any:
+        """Return the gradient in the arrays of the point."""
+
     def riemannian_gradient(self, point: Point) -> Tangent:
         """Return the gradient."""
 

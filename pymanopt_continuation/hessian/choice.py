@@ -7,8 +7,9 @@ cost, and assembles from then on. That wastes half the work at most, and only on
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from operator import methodcaller
+from typing import NamedTuple
+
+from scipy.sparse import csr_array
 
 from ..geometry import Geometry
 from ..geometry.arrays import Point, Tangent, flatten
@@ -16,6 +17,7 @@ from .ambient import ambient_metric
 from .assembled import Assembled, CarriedInverse
 from .base import Hessian, Smooth
 from .dense import Dense
+from .factors import Ordering
 from .matrices import SparseAssembler, dense_matrix
 from .matrix_free import MatrixFree
 from .metric import Metric
@@ -71,17 +73,21 @@ class Meter:
 
     def __call__(self) -> None:
         """Count a product that is about to be made."""
-        self.spend(1)
-
-    def spend(self, products: float) -> None:
-        """Count some products."""
-        self._spent += products
+        self._spent += 1
         if self._price and self._spent > self._price(self._spent):
             raise TooDear
 
     def stop(self) -> None:
         """Let all further products pass."""
         self._price = None
+
+
+class Request(NamedTuple):
+    """The arguments of `Chooser.examined` that a matrix-free attempt needs."""
+
+    point: Point
+    risk: float
+    eigenpairs: bool
 
 
 class Chooser:
@@ -140,35 +146,28 @@ class Chooser:
         """
         if isinstance(known, Assembled):
             return known
-        examine = methodcaller("eigenpairs" if eigenpairs else "lower_edge")
-
-        def matrix_free(problem: Smooth, price: Callable[[float], float]) -> Hessian:
-            meter = Meter(price)
-            hessian = MatrixFree(problem, point, risk, charge=meter)
-            is_singular = examine(hessian).nullity > 0
-            if is_singular and isinstance(problem.metric.inverse, CarriedInverse):
-                # Through a factor from elsewhere, soft and null directions look alike.
-                meter.spend(math.inf)
-            meter.stop()
-            return hessian
-
+        request = Request(point, risk, eigenpairs)
         if not self._assembles:
             if problem.metric.inverse is None:
                 problem = problem.measured_in(estimated_metric(problem, point))
-            with suppress(TooDear):
-                return matrix_free(problem, self._price(problem, point))
-        sparse = self._sparse_matrix(problem, point, critical=True)
-        if isinstance(sparse, Sparse):
-            self._assembles = sparse.lower_edge().decided and sparse.is_faithful()
-            if self._assembles:
-                return sparse
-            sparse = sparse.stand_in()
-        if isinstance(sparse, Metric):
-            problem = problem.measured_in(sparse)
-        if isinstance(sparse, Metric) or self._dense_price == math.inf:
-            with suppress(TooDear):
-                return matrix_free(problem, lambda _: self._dense_price)
+            if found := _matrix_free(problem, request, self._price(problem, point)):
+                return found
+
+        sparse = self._sparse_hessian(problem, point, critical=True)
+        if sparse and sparse.lower_edge().decided and sparse.is_faithful():
+            self._assembles = True
+            return sparse
+
+        # A sparse matrix that is not quite the Hessian still preconditions it.
+        metric = sparse.stand_in() if sparse else self._ambient_metric(problem, point)
+        if metric or self._dense_price == math.inf:
+            self._assembles = False
+            problem = problem.measured_in(metric or problem.metric)
+            if found := _matrix_free(problem, request, lambda _: self._dense_price):
+                return found
+
         dense = self._dense(problem, point, critical=True)
+        # A large matrix serves the steps ahead as their factor, unless it is singular.
         self._assembles = self._is_small or dense.lower_edge().nullity > 0
         return dense
 
@@ -176,13 +175,13 @@ class Chooser:
         self, problem: Smooth, point: Point, gradient: Tangent, radius: float
     ) -> Metric:
         """Return a better metric for a descent whose solve was `TooDear`."""
-        found = self._sparse_matrix(problem, point, critical=False)
-        if isinstance(found, Metric):
-            return found
-        if found is None and self._dense_price == math.inf:
+        if sparse := self._sparse_hessian(problem, point, critical=False):
+            return sparse.shifted(gradient, radius)
+        if metric := self._ambient_metric(problem, point):
+            return metric
+        if self._dense_price == math.inf:
             return problem.metric
-        hessian = found or self._dense(problem, point, critical=False)
-        return hessian.shifted(gradient, radius)
+        return self._dense(problem, point, critical=False).shifted(gradient, radius)
 
     def _price(self, problem: Smooth, point: Point) -> Callable[[float], float]:
         """Return the price of a matrix in products, as a function of those spent."""
@@ -215,21 +214,46 @@ class Chooser:
         return max(price, LOOK if self._sparse.is_ambient else LEAST_PRICE)
 
     def _sparse_matrix(
-        self, problem: Smooth, point: Point, critical: bool
-    ) -> Sparse | Metric | None:
-        """Return a sparse Hessian, or a metric from the Euclidean one, or nothing."""
-        if self._sparse is None:
+        self, problem: Smooth, point: Point, is_ambient: bool
+    ) -> tuple[csr_array, Ordering] | None:
+        """Return the sparse matrix of one kind, or give sparsity up if it has gone."""
+        if self._sparse is None or self._sparse.is_ambient != is_ambient:
             return None
         matrix, ordering = self._sparse.matrix(problem, point), self._sparse.ordering
         if matrix is None or ordering is None or ordering.price == math.inf:
-            self._sparse, self._assembles = None, False
+            self._sparse = None
             return None
-        if self._sparse.is_ambient:
-            return ambient_metric(problem.metric, matrix, ordering)
-        frame = problem.geometry.frame(point)
-        return Sparse(problem, point, frame, matrix, critical, ordering)
+        return matrix, ordering
+
+    def _sparse_hessian(
+        self, problem: Smooth, point: Point, critical: bool
+    ) -> Sparse | None:
+        if found := self._sparse_matrix(problem, point, is_ambient=False):
+            frame = problem.geometry.frame(point)
+            return Sparse(problem, point, frame, found[0], critical, found[1])
+        return None
+
+    def _ambient_metric(self, problem: Smooth, point: Point) -> Metric | None:
+        found = self._sparse_matrix(problem, point, is_ambient=True)
+        return ambient_metric(problem, point, *found) if found else None
 
     def _dense(self, problem: Smooth, point: Point, critical: bool) -> Dense:
         frame = problem.geometry.frame(point)
         matrix = dense_matrix(problem, point, frame)
         return Dense(problem, point, frame, matrix, critical)
+
+
+def _matrix_free(
+    problem: Smooth, request: Request, price: Callable[[float], float]
+) -> MatrixFree | None:
+    """Examine a Hessian by its products, or return None if a matrix would be better."""
+    meter = Meter(price)
+    hessian = MatrixFree(problem, request.point, request.risk, charge=meter)
+    try:
+        spectrum = hessian.eigenpairs() if request.eigenpairs else hessian.lower_edge()
+    except TooDear:
+        return None
+    meter.stop()
+    # Through a factor from another point, soft and null directions look alike.
+    is_blurred = spectrum.nullity and isinstance(problem.metric.inverse, CarriedInverse)
+    return None if is_blurred and price(math.inf) < math.inf else hessian

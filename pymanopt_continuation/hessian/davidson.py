@@ -90,6 +90,8 @@ class _Subspace:
             if not (after := problem.norm(row)) > DEPENDENT * before:
                 return False
             row = row / after
+            if after > before / 2:  # Then a second pass would change nothing.
+                break
         image = problem.project(problem.apply(row))
         self._basis[k], self._images[k], self.count = row, image, k + 1
         self.projected[k] = self.projected[:, k] = problem.dots(self.basis, image)
@@ -115,24 +117,26 @@ def lowest_eigenpairs(
     max_iterations: int,
     largest: float = 0.0,
     settled: float = 0.0,
+    noise: float = NOISE,
 ) -> Eigenpairs | None:
     """Return the `count` lowest eigenpairs, or None if they do not converge.
 
     `residuals` maps the values to the residual that each may have, on top of the
     operator's own error. `largest` is the operator's norm, if that is known. Values
     have also converged once an iteration changes them by less than the share `settled`.
+    That share of `noise` is added to the guesses.
     """
     rng, count = np.random.default_rng(0), min(count, problem.dimension)
     limit = BASIS + PER_VECTOR * count
     space = _Subspace(problem, min(limit + count, problem.dimension + count))
     for k in range(count):
-        noise = problem.project(rng.standard_normal(problem.size))
-        start = problem.precondition(noise)
+        random = problem.project(rng.standard_normal(problem.size))
+        start = problem.precondition(random)
         if k < len(guesses):
-            share = NOISE * problem.norm(guesses[k]) / (problem.norm(start) or math.inf)
+            share = noise * problem.norm(guesses[k]) / (problem.norm(start) or math.inf)
             start = guesses[k] + share * start
         if not space.extend(start):
-            space.extend(noise)
+            space.extend(random)
 
     previous, before = np.empty((space.count, 0)), np.full(count, np.inf)
     for _ in range(max_iterations):

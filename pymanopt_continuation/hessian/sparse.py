@@ -12,7 +12,7 @@ from ..geometry.cache import cached_property
 from ..geometry.frames import Frame
 from .assembled import Assembled
 from .base import Smooth
-from .davidson import SETTLED, Eigenproblem, lowest_eigenpairs
+from .davidson import NOISE, SETTLED, Eigenproblem, lowest_eigenpairs
 from .factors import Factor, Ordering
 from .krylov import ROUNDING
 from .spectrum import MAX_EIGENVALUES, NULL_MARGIN, ORBIT
@@ -26,13 +26,10 @@ SHIFT_GROWTH = 10
 # The largest shift tried. The matrix is equilibrated, so this is far beyond its norm.
 MAX_SHIFT = 1e8
 
-# The vector of a negative or null eigenvalue is projected out of solves, so it needs
-# a residual of this share of the eigenvalues.
-DEFLATION_RESIDUAL = 1e-6
-
-# A positive eigenvalue only has to forecast its own zero. With this residual it is
-# good to a part in a thousand, and to rounding once it is far below the next.
-FORECAST_RESIDUAL = 3e-2
+# An eigenvalue's error is its residual squared over the gap. A residual of this share
+# of the geometric mean of the two makes each good to a part in a thousand, which is
+# enough to forecast its zero, to bracket that, and to project its vector out of solves.
+RESIDUAL = 3e-2
 
 # The eigenvalue that a step shows has this residual, and so some eight digits.
 SHOWN_RESIDUAL = 1e-4
@@ -94,8 +91,8 @@ class Sparse(Assembled):
         doubt = self._largest_null()
 
         def residuals(values: Array) -> Array:
-            share = np.where(values > doubt, FORECAST_RESIDUAL, DEFLATION_RESIDUAL)
-            return share * np.where(values > doubt, values, np.abs(values).max())
+            sizes = np.abs(values)
+            return RESIDUAL * np.sqrt(sizes * min(sizes.max(), sizes[-1]))
 
         while True:
             count = min(count, MAX_EIGENVALUES, size)
@@ -184,6 +181,8 @@ class Sparse(Assembled):
             MAX_ITERATIONS,
             largest=float(np.abs(self._matrix.diagonal()).min()),
             settled=SETTLED,
+            # With weights that are all but equal, the lowest mode is the same one.
+            noise=min(float(np.ptp(weights)), NOISE),
         )
         return math.nan if found is None else float(found.values[0])
 

@@ -42,6 +42,9 @@ ROUGH = 0.2
 # Noise above this share of the gradient's change over a step is single precision's.
 SINGLE = 1e-2
 
+# Noise can match a slope once by chance, but not over so many rungs in a row.
+MATCHES = 2
+
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
 
@@ -102,8 +105,10 @@ def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> N
             if error < ROUGH * noise.gradient:
                 noise = _noise_along(problem, base, FINE * line)
         if noise.gradient <= ROUGH * slope or _is_constant(problem, base, line, slope):
-            found.append(noise)
-    # Rounding can cancel to nothing in one line, and a kink can lie across one.
+            # Whatever one line shows, rounding the point moves the gradient this much.
+            rounding = 2 * EPS * metric.size(point) * slope / (ASIDE * length)
+            found.append(noise._replace(gradient=max(noise.gradient, rounding)))
+    # A kink can lie across one line.
     least = min((noise.gradient for noise in found if noise.gradient), default=0.0)
     costs = [noise.cost for noise in found if noise.gradient * ROUGH**2 <= least]
     return Noise(least, max(costs, default=0.0))
@@ -195,6 +200,22 @@ def has_kink(problem: FrozenProblem, point: Point) -> bool:
         for move in (10 * step, 100 * step)
     )
     return bool(near > force / 2 and far < 3 * near)
+
+
+def slopes_down(problem: FrozenProblem, point: Point) -> bool:
+    """Tell whether the cost really falls as its gradient says, which is then no noise.
+
+    This rests on no metric and no Hessian, since those may be what has gone wrong.
+    """
+    cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
+    norm, matches = problem.gradient_norm(point), 0
+    fall = COST_MARGIN * COST_ROUNDING * abs(cost)
+    while norm and 0 < fall < abs(cost) and matches < MATCHES:
+        lower = problem.geometry.retraction(point, -fall / norm / norm * gradient)
+        found = cost - problem.cost(lower)
+        matches = matches + 1 if abs(found - fall) < ROUGH * fall else 0
+        fall *= RUNG
+    return matches == MATCHES
 
 
 def contradicts_cost(problem: FrozenProblem, point: Point) -> bool:

@@ -20,6 +20,7 @@ from ..geometry.arrays import (
 from ..geometry.cache import PointCache
 from ..geometry.differences import (
     LinearRange,
+    checked_difference,
     covariant_difference,
     linear_range,
     split_by_units,
@@ -239,9 +240,14 @@ class UserDerivatives(Derivatives):
         if not isinstance(steps, np.ndarray):
             return lambda vector: difference(vector, steps)
 
+        field = self.field(lam)
+        by_piece = partial(
+            checked_difference, geometry, field, point, field(point), steps
+        )
+
         def apply(vector: Tangent) -> Tangent:
             pieces = split_by_units(geometry, point, vector, steps)
-            first, *others = (difference(piece, step) for piece, step in pieces)
+            first, *others = (by_piece(piece, step) for piece, step in pieces)
             return sum(others, first)
 
         return apply

@@ -238,8 +238,8 @@ def _reach(state: PathState) -> float:
 
 def _approach(state: PathState) -> float:
     """Aim short of the eigenvalue's zero, by as much as the last forecast was off."""
-    ahead, samples = state.forecast.distance, state.samples
-    if ahead == math.inf or (before := forecast(samples[:-1]).distance) == math.inf:
+    ahead, samples = state.forecast, state.samples
+    if ahead == math.inf or (before := forecast(samples[:-1])) == math.inf:
         return APPROACH * ahead
     moved = abs(samples[-1].parameter - samples[-2].parameter)
     share = 1 - 2 * abs(before - moved - ahead) / before
@@ -247,7 +247,7 @@ def _approach(state: PathState) -> float:
 
 
 def _retreat(state: PathState, size: float) -> float:
-    was_aimed = size >= SHORT_RETREAT * state.forecast.distance
+    was_aimed = size >= SHORT_RETREAT * state.forecast
     if was_aimed and not state.rejections:
         return SHORT_RETREAT
     return RETREAT ** (1 + state.rejections // HURRY)
@@ -314,7 +314,7 @@ def _stable_length(trial: Trial) -> tuple[float, tuple[Sample, ...]]:
         found += (Sample.of(lam, spectrum),)
     if len(found) > len(state.samples):
         # It may reach zero and rise again, as at a pitchfork from its ordered side.
-        ahead = abs(found[-1].parameter - start) + forecast(found).distance
+        ahead = abs(found[-1].parameter - start) + forecast(found)
         if ahead < trial.step_size:
             return ahead, ()
     return math.inf, found[len(state.samples) :]

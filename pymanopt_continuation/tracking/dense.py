@@ -28,6 +28,14 @@ def parameter_spline(steps: Sequence[Step]) -> CubicHermiteSpline:
     )
 
 
+def _parameter_at(first: Step, last: Step, at: float) -> float:
+    """Evaluate one piece of `parameter_spline`, without the cost of building it."""
+    width = position(last) - position(first)
+    t, rise = (at - position(first)) / width, last.parameter - first.parameter
+    a, b = (width * (step.parameter_rate or 0.0) - rise for step in (first, last))
+    return first.parameter + t * (rise + (1 - t) * ((1 - t) * a - t * b))
+
+
 def between(
     geometry: Geometry, steps: Sequence[Step], index: int, at: float
 ) -> tuple[float, Point]:
@@ -38,7 +46,7 @@ def between(
     jump it is the nearer end.
     """
     first, last = steps[index - 1], steps[index]
-    lam = at if last.arclength is None else float(parameter_spline([first, last])(at))
+    lam = at if last.arclength is None else _parameter_at(first, last, at)
     nodes = sorted([node(first), node(last)], key=lambda n: abs(n.time - at))
     if not last.continuous:
         return lam, nodes[0].point

@@ -38,6 +38,9 @@ class Loop(Protocol):
     def settle(self, steps: Sequence[Step], at: float) -> Step:
         """Return an accurate step at a position within the last of some steps."""
 
+    def conclude(self, step: Step) -> Step:
+        """Complete a settled step, which a terminal event makes the last."""
+
     def is_last(self, step: Step) -> bool:
         """Tell whether the path ends at a step that was just handed out."""
 
@@ -115,6 +118,8 @@ class Driver:
                         tuple(recent),
                         self.loop.settle,
                     )
+                    if terminal:
+                        step = self.loop.conclude(step)
                 yield step
                 if terminal:
                     raise Halt(

@@ -13,6 +13,7 @@ from ..hessian import Spectrum
 from ..problem.derivatives import parameter_scale
 from .minima import examine
 from .records import Event, node
+from .stability import Sample
 from .state import PathState
 from .trial import DESCENT, NEWTON, Trial, corrected
 
@@ -34,13 +35,12 @@ DEPTH = 100
 # A singular point is at hand if it was forecast within so many resolutions.
 NEARBY = 100
 
-# The eigenvalue vanishes at least with this power at a branch point, where it is
-# linear in λ. At a fold the power is ½, and through a cusp ⅔.
-BRANCH_POWER = 0.9
+# Past a zero of the eigenvalue, one point lies this many times further than another.
+LOOK_AHEAD = 16
 
-# Steps that close in on a zero lower the eigenvalue by more than this factor in two.
-# That of a degenerate minimum is only the corrector's error, and varies by less.
-CLOSED_IN = 10
+# The eigenvalue rises between them at least by this factor at a branch point, where it
+# is linear in λ and rises 8 to 16 times. Past a cusp it rises 6.3 times at most.
+BRANCH_RISE = 7.5
 
 
 class Bracket(NamedTuple):
@@ -152,32 +152,44 @@ def _is_deep(saddle: Trial) -> bool:
 def branch_point_passed(trial: Trial) -> Event | None:
     """Return the branch point at which an examined trial went on as a minimum, if any.
 
-    That is a pitchfork met from its ordered side: the eigenvalue falls to zero as it
-    does at any branch point, but rises again.
+    That is a pitchfork met from its ordered side. The lowest eigenvalue falls to zero,
+    and rises again in proportion to the distance. Beside that zero all is noise, so two
+    points a little further on decide.
     """
     state, run = trial.state, trial.state.run
-    (ahead, power), near = state.forecast, NEARBY * state.resolution
-    if not power >= BRANCH_POWER:
+    if not _has_touched_zero(trial):
         return None
-    last = state.samples[-1]
-    if not state.samples[-3].positive > CLOSED_IN * last.positive:
+    last, gap = state.samples[-1], max(NEARBY * state.resolution, trial.step_size)
+    found: list[Sample] = []
+    while len(found) < 2 and gap <= LOOK_AHEAD * WIDEST_GAP * state.scale:
+        lam = trial.parameter + run.direction * gap
+        if run.direction * (run.end - lam) < 0:
+            return None
+        ahead, gap = _examined(state, lam, trial.point, NEWTON), LOOK_AHEAD * gap
+        if not ahead.converged or ahead.spectrum.downhill is not None:
+            return None
+        if not last.has_vanished_in(ahead.spectrum):
+            found.append(Sample.of(lam, ahead.spectrum))
+    if len(found) < 2 or not found[1].positive > BRANCH_RISE * found[0].positive:
         return None
-    moved = abs(trial.parameter - last.parameter)
-    has_vanished = last.has_vanished_in(trial.spectrum)
-    if not (
-        ahead <= min(near, moved)
-        or (has_vanished and ahead <= WIDEST_GAP * state.scale)
-    ):
-        return None
-    lam = last.parameter + run.direction * min(ahead, moved)
-    further = lam + run.direction * max(ahead, near)
-    if run.direction * (run.end - further) < 0:
-        return None
-    check = _examined(state, further, trial.point, NEWTON)
-    if not check.converged or check.spectrum.downhill is not None:
-        return None
-    if last.has_vanished_in(check.spectrum):
-        return None
-    along = state.geometry.chord(trial.point, state.current.point)
-    tangent = -1.0 * along, trial.parameter - state.current.parameter
-    return Event("branch", lam, trial.point, _tangent=tangent)
+    near, far = found
+    share = near.positive / (far.positive - near.positive)
+    zero = near.parameter - share * (far.parameter - near.parameter)
+    if abs(zero - state.last_branch_point) < abs(near.parameter - zero):
+        return None  # Noise has made the eigenvalue touch that zero twice.
+    low, high = sorted((state.current.parameter, trial.parameter))
+    along = -1.0 * state.geometry.chord(trial.point, state.current.point)
+    tangent = along, trial.parameter - state.current.parameter
+    return Event("branch", min(max(zero, low), high), trial.point, _tangent=tangent)
+
+
+def _has_touched_zero(trial: Trial) -> bool:
+    """Tell whether the eigenvalue has vanished, or turned upwards after a deep fall."""
+    state, spectrum = trial.state, trial.spectrum
+    if len(state.samples) < 2:
+        return False
+    before, last = state.samples[-2:]
+    if last.has_vanished_in(spectrum):
+        return True
+    is_deep = last.positive < state.firmest / DEPTH
+    return is_deep and before.positive > last.positive < spectrum.positive

@@ -126,6 +126,8 @@ class Follower:
             event = Event("jump", trial.parameter, trial.point, point_before=before)
         elif trial.examined and not trial.jumped:
             event = branch_point_passed(trial)
+            if event:
+                self.state = replace(self.state, last_branch_point=event.parameter)
         yield from self._accept(trial, tangent, trial.jumped, event, verdict.samples)
 
     def _accept(
@@ -249,7 +251,7 @@ class Follower:
         Does nothing if there is no sign of one.
         """
         state = self.state
-        was_expected = state.forecast.distance <= NEARBY * state.resolution
+        was_expected = state.forecast <= NEARBY * state.resolution
         if not (was_expected or kind == "branch" or failure.status is Status.UNBOUNDED):
             return
         # The last step is handed out already, so the event goes on its neighbour.
@@ -262,6 +264,10 @@ class Follower:
         name = "fold" if kind == "fold" else "branch point"
         detail = f"the minimiser ends in a {name} at λ = {lam:.10g}"
         raise Halt(failure.status, detail, failure.attempt, NOTHING_BEYOND)
+
+    def conclude(self, step: Step) -> Step:
+        """Leave a settled step as it is: it lies between two that were examined."""
+        return step
 
     def settle(self, steps: Sequence[Step], at: float) -> Step:
         """Return an accurate step at a λ within the last of `steps`."""
@@ -391,5 +397,6 @@ def learnt(
         metric=metric,
         samples=(*samples, Sample.of(trial.parameter, trial.spectrum))[-SAMPLES:],
         tolerance=replace(state.tolerance, floor=noise_floor(trial)),
+        firmest=max(trial.spectrum.positive, state.firmest if samples else 0.0),
         least_condition=min(state.least_condition, condition(metric)),
     )

@@ -53,17 +53,10 @@ class Sample(NamedTuple):
         return self.nullity is not None and later.nullity > self.nullity
 
 
-class Forecast(NamedTuple):
-    """How far beyond the last sample the eigenvalue vanishes, and with which power."""
-
-    distance: float = math.inf
-    power: float = math.nan
-
-
-def forecast(samples: Sequence[Sample]) -> Forecast:
-    """Extrapolate three falling eigenvalues to zero, by a power law."""
+def forecast(samples: Sequence[Sample]) -> float:
+    """Return how far beyond three falling samples a power law reaches zero."""
     if len(samples) < 3:
-        return Forecast()
+        return math.inf
     # The eigenvalue that will vanish need not be the lowest yet. A product of several
     # has its zero, and stays smooth as they change places.
     count = min(len(sample.above) for sample in samples[-3:])
@@ -73,18 +66,18 @@ def forecast(samples: Sequence[Sample]) -> Forecast:
         for s in samples[-3:]
     )
     if not (_falls(a, b) and _falls(b, c)):
-        return Forecast()
+        return math.inf
 
     def mismatch(power: float) -> float:
         gap = abs(c.parameter - b.parameter)
         return _zero_of(a, b, power) - gap - _zero_of(b, c, power)
 
     if mismatch(MAX_POWER) <= 0:
-        return Forecast()
+        return math.inf
     power = FOLD_POWER
     if mismatch(FOLD_POWER) < 0:
         power = brentq(mismatch, FOLD_POWER, MAX_POWER, xtol=POWER_PRECISION)
-    return Forecast(_zero_of(b, c, power), power)
+    return _zero_of(b, c, power)
 
 
 def horizon(samples: Sequence[Sample], span: float) -> float:

@@ -22,7 +22,7 @@ from ..problem.frozen import FrozenProblem
 from .decisions import Plan, Relay
 from .records import Step
 from .run import MIN_STEP, RESOLUTION, Charged, Run, rounding_slack
-from .stability import Forecast, Sample, forecast
+from .stability import Sample, forecast
 from .tangents import solve_tangent
 
 # A min_step_size that the user gives coarsens the resolution to this many times itself,
@@ -92,6 +92,9 @@ class PathState:
     waiting: tuple[Step, ...] = ()
     examine_until: float | None = None
     least_condition: float = math.inf
+    # The highest that the lowest eigenvalue has been on this branch.
+    firmest: float = 0.0
+    last_branch_point: float = math.inf
     # The controller's decisions and its memory.
     step_size: float | None = None
     rejections: int = 0
@@ -176,8 +179,8 @@ class PathState:
         return self.metric.spectrum is not None and self.metric.spectrum.has_symmetry
 
     @cached_property
-    def forecast(self) -> Forecast:
-        """Where the lowest positive eigenvalue is expected to vanish."""
+    def forecast(self) -> float:
+        """How far beyond the last sample an eigenvalue is expected to vanish."""
         return forecast(self.samples)
 
     def examines_at(self, lam: float) -> bool:

@@ -1,6 +1,7 @@
 """From a guess to a point of the curve, with its eigenvalues and its tangent."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,6 @@ def curve_point(
     position: float,
 ) -> CurvePoint:
     """Record a corrected point."""
-    spectrum = hessian.eigenpairs()
     step = curve.run.record(
         hessian.problem.parameter,
         correction,
@@ -94,11 +94,19 @@ def curve_point(
         tangent=direction.vector,
         parameter_rate=direction.rate,
         arclength=position,
-        lowest_eigenvalue=hessian.lowest_eigenvalue(),
-        is_minimum=spectrum.morse_index == 0,
-        morse_index=spectrum.morse_index,
+        **stability(hessian),
     )
     return CurvePoint(step, hessian.stand_in())
+
+
+def stability(hessian: Hessian) -> dict[str, Any]:
+    """Return the fields of a step that tell of its Hessian."""
+    index = hessian.eigenpairs().morse_index
+    return {
+        "lowest_eigenvalue": hessian.lowest_eigenvalue(),
+        "is_minimum": index == 0,
+        "morse_index": index,
+    }
 
 
 def tangent(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...problem.frozen import FrozenProblem
 from ..dense import between
 from ..records import Step
 from ..run import MIN_STEP, RESOLUTION, Charged, Run, rounding_slack
-from .correction import correct
+from .correction import ACCURATE, examined, newton, stability, tangent
 from .curve import Curve, CurvePoint, Rejected
 from .stepping import TURN, Advance, attempt
 from .trend import Trend, eigenvalue_trend, misses_zero
@@ -72,10 +73,8 @@ class CurveFollower:
 
     def steps(self) -> Iterator[Step]:
         """Yield the start and every later step."""
-        try:
+        with _halting():
             self._curve, here = self._begin()
-        except Rejected as rejected:
-            raise rejected.halt from None
         run, work = self.run, self.run.work
         self._origin = self._earlier[0] if self._earlier else here.step
         self._ending = self._leaves(here)
@@ -180,9 +179,43 @@ class CurveFollower:
 
     def settle(self, steps: Sequence[Step], at: float) -> Step:
         """Return an accurate step at an arclength within the last of `steps`."""
-        guess = between(self.run.geometry, steps, len(steps) - 1, at)
-        try:
-            step = correct(self._curve, self._previous, guess, at).step
-        except Rejected as rejected:
-            raise rejected.halt from None
-        return replace(step, step_size=at - self._previous.position)
+        guess, near = (
+            between(self.run.geometry, steps, len(steps) - 1, at),
+            self._previous,
+        )
+        with _halting():
+            problem, correction = newton(
+                self._curve, *guess, near.metric, near, ACCURATE
+            )
+        return self.run.record(
+            problem.parameter,
+            correction,
+            corrector_iterations=correction.iterations,
+            step_size=at - near.position,
+            arclength=at,
+        )
+
+    def conclude(self, step: Step) -> Step:
+        """Give a settled step that ends the run its eigenvalues and its tangent."""
+        curve, near = self._curve, self._previous
+        problem = curve.at(step.parameter, near.metric)
+        with _halting():
+            hessian = examined(curve, problem, step.point)
+            direction = tangent(
+                curve, problem, hessian, curve.carried(near, step.point)
+            )
+        return replace(
+            step,
+            **stability(hessian),
+            tangent=direction.vector,
+            parameter_rate=direction.rate,
+        )
+
+
+@contextmanager
+def _halting() -> Iterator[None]:
+    """End the run where a step is rejected that cannot be made shorter."""
+    try:
+        yield
+    except Rejected as rejected:
+        raise rejected.halt from None

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from ...correctors.base import Correction
 from ...correctors.descent import Descent
 from ...correctors.on_branch import OnBranch
 from ...correctors.tolerance import Tolerance
 from ...geometry.arrays import Point
-from ...hessian import Metric
+from ...hessian import Hessian, Metric
 from ...problem.diagnosis import rounding_floor
 from ..records import Event, Step
 from ..run import Run
@@ -21,29 +22,42 @@ from .singularities import other_branch
 # that it moves by more than this share of the unit descends instead.
 FAR = 0.1
 
+# The relative residual of the first velocity, of which only the size matters.
+ROUGH = 1e-2
 
-def measured(
-    run: Run, lam: float, point: Point, metric: Metric
-) -> tuple[Curve, Metric]:
-    """Return the curve through a critical point, and the metric there."""
+
+class Survey(NamedTuple):
+    """The curve through a critical point, and the Hessian there."""
+
+    curve: Curve
+    hessian: Hessian
+
+
+def survey(run: Run, lam: float, point: Point, metric: Metric) -> Survey:
+    """Examine a critical point, and measure the lengths of the curve through it."""
     rough = Curve(run, metric, run.least_length(lam, point, metric))
-    metric = examined(rough, rough.at(lam, metric), point).stand_in()
+    problem = rough.at(lam, metric)
+    hessian = examined(rough, problem, point)
+    metric = hessian.stand_in()
     weights = ruler(run, lam, point, metric)
-    return Curve(run, weights, unit_length(run, lam, point, metric, weights)), metric
+    velocity = hessian.solve(-run.direction * problem.gradient_derivative(point), ROUGH)
+    unit = unit_length(run, lam, point, metric, weights, velocity)
+    return Survey(Curve(run, weights, unit), hessian)
 
 
 def first_point(run: Run, earlier: Sequence[Step]) -> tuple[Curve, CurvePoint]:
     """Correct the start, which goes on from the `earlier` steps if there are any."""
     lam = run.start.parameter
     rough = _roughly_critical(run)
-    curve, metric = measured(run, lam, rough.point, rough.metric)
+    curve, hessian = survey(run, lam, rough.point, rough.metric)
     before = Direction(run.geometry.zero_vector(rough.point), run.direction)
     if earlier:
         first, before = earlier[0], tangent_of(earlier[-1])
         at_origin = run.first_metric(first.parameter, first.point)
-        curve, _ = measured(run, first.parameter, first.point, at_origin)
-    problem, exact = newton(curve, lam, rough.point, metric, None, ACCURATE)
-    hessian = examined(curve, problem, exact.point)
+        curve = survey(run, first.parameter, first.point, at_origin).curve
+    problem, exact = newton(curve, lam, rough.point, hessian.stand_in(), None, ACCURATE)
+    if exact.iterations:
+        hessian = examined(curve, problem, exact.point)
     direction = tangent(curve, problem, hessian, before)
     position = (earlier[-1].arclength or 0.0) if earlier else 0.0
     return curve, curve_point(curve, hessian, rough.then(exact), direction, position)
@@ -56,7 +70,7 @@ def _roughly_critical(run: Run) -> Correction:
     problem = run.at(lam, metric, run.least_length(lam, point, metric))
     if not problem.gradient_norm(point):
         return Correction(point, problem.cost(point), (0.0,), metric, point)
-    unit = unit_length(run, lam, point, metric, metric)
+    unit = unit_length(run, lam, point, metric, metric, run.geometry.zero_vector(point))
     floor = rounding_floor(problem, point)
     tolerance = Tolerance(origin=point, least_travel=unit, floor=floor)
     rough = run.correct(OnBranch(), problem, point, tolerance)
@@ -73,7 +87,8 @@ def fork(run: Run, event: Event, side: int) -> tuple[Curve, CurvePoint]:
     The point is located already, and Newton's method is singular there.
     """
     lam, point = run.start.parameter, run.start.point
-    curve, metric = measured(run, lam, point, run.first_metric(lam, point))
+    curve, hessian = survey(run, lam, point, run.first_metric(lam, point))
+    metric = hessian.stand_in()
     problem = curve.at(lam, replace(metric, trusted=curve.ruler.stiffness))
     hessian = examined(curve, problem, point)
     leaving = other_branch(curve, problem, hessian, event).scaled(side)

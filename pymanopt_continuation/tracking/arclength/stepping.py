@@ -14,10 +14,10 @@ from .curve import Curve, CurvePoint, Rejected, tangent_of
 from .singularities import singular_points
 
 # A step aims at this turn of the tangent, in radians. Its cubic is then good to 1e-5.
-TURN = 0.15
+TURN = 0.2
 
 # A step that turns by more than this may have changed to another branch.
-MAX_TURN = 0.3
+MAX_TURN = 0.4
 
 # Off a branch point the tangent is only across the old branch, so a correction may
 # lead this many times further than predicted.
