@@ -24,10 +24,6 @@ BASIS = 20
 # It may hold this many more vectors for each one wanted: two restarts' worth.
 PER_VECTOR = 5
 
-# In mixed units a residual is all rounding, and only the value shows convergence. With
-# changes of this share it has some eight digits.
-SETTLED = 1e-10
-
 
 def _unchanged(row: Array) -> Array:
     return row
@@ -116,15 +112,13 @@ def lowest_eigenpairs(
     residuals: Callable[[Array], Array],
     max_iterations: int,
     largest: float = 0.0,
-    settled: float = 0.0,
     noise: float = NOISE,
 ) -> Eigenpairs | None:
     """Return the `count` lowest eigenpairs, or None if they do not converge.
 
     `residuals` maps the values to the residual that each may have, on top of the
-    operator's own error. `largest` is the operator's norm, if that is known. Values
-    have also converged once an iteration changes them by less than the share `settled`.
-    That share of `noise` is added to the guesses.
+    operator's own error. `largest` is the operator's norm, if that is known. The
+    share `noise` of a random vector is added to the guesses.
     """
     rng, count = np.random.default_rng(0), min(count, problem.dimension)
     limit = BASIS + PER_VECTOR * count
@@ -138,7 +132,7 @@ def lowest_eigenpairs(
         if not space.extend(start):
             space.extend(random)
 
-    previous, before = np.empty((space.count, 0)), np.full(count, np.inf)
+    previous = np.empty((space.count, 0))
     for _ in range(max_iterations):
         if not np.isfinite(space.projected).all():
             break
@@ -152,10 +146,8 @@ def lowest_eigenpairs(
         open_rows = [
             r for r, a in zip(left, allowed, strict=True) if problem.norm(r) > a
         ]
-        has_settled = np.all(np.abs(values - before) < settled * np.abs(values))
-        if not open_rows or has_settled or space.count >= problem.dimension:
+        if not open_rows or space.count >= problem.dimension:
             return Eigenpairs(values, rows, error)
-        before = values
         if space.count > limit:
             # With the previous vectors a restart loses little, as in LOBPCG.
             previous = np.pad(previous, [(0, space.count - len(previous)), (0, 0)])

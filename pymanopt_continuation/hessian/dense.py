@@ -1,12 +1,14 @@
 """A Hessian as a dense matrix, with its whole eigendecomposition."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import eigh
 
+from ..geometry.arrays import Tangent
 from .assembled import RESOLVED, Assembled
+from .lowest import Shifted, unweighted_lowest
 
 Array = np.ndarray
 
@@ -46,21 +48,16 @@ class Dense(Assembled):
         return self._definite_solver(sizes), float(sizes.min())
 
     def lowest_eigenvalue(self) -> float:
-        """Take it from the matrix as it is, or else from its inverse."""
-        spectrum = self.eigenpairs()
-        if self.metric.weights is None or self._pairs is None:
-            return spectrum.lowest
-        values = np.linalg.eigvalsh(self._matrix)
-        if abs(values[0]) > RESOLVED * abs(values[-1]):
-            return float(values[0])
-        # In mixed units, rounding hides all but the largest eigenvalues of a matrix.
-        norm = self.geometry.norm(self.point, spectrum.vectors[0])
-        quotient = spectrum.lowest / norm**2
-        if spectrum.morse_index or spectrum.nullity:
-            return float(quotient)
-        steps = self._pairs[1] / self._weights
-        inverse = steps.T / (self._unit * self._pairs[0]) @ steps
-        return 1 / (float(np.linalg.eigvalsh(inverse)[-1]) or math.nan)
+        """Take it from the eigenpairs, if those have no weights."""
+        if self.metric.weights is None:
+            return self.eigenpairs().lowest
+        return unweighted_lowest(self.eigenpairs(), self.metric, self._shifted_pair)
+
+    def _shifted_pair(self, shifted: Shifted, guess: Tangent) -> tuple[float, Tangent]:
+        scales = np.repeat(shifted.scales, self._frame.part_dimensions)
+        matrix = self._equilibrated(scales) + np.diag(shifted.shift * (1 - scales**2))
+        row = eigh(matrix, subset_by_index=(0, 0), check_finite=False)[1][:, 0]
+        return float(row @ matrix @ row), self._frame.vector(row)
 
 
 def _solve(rows: Array, values: Array, rhs: Array) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..geometry.arrays import Point, Tangent, flatten, unflatten
 from .base import Hessian, Smooth
-from .davidson import SETTLED, Eigenproblem, lowest_eigenpairs
+from .davidson import Eigenproblem, lowest_eigenpairs
 from .definiteness import lower_edge
 from .krylov import LinearSystem, max_products
+from .lowest import Shifted, unweighted_lowest
 from .metric import Metric
 from .spectrum import MAX_EIGENVALUES, ORBIT, Spectrum
 
@@ -156,7 +157,7 @@ class MatrixFree(Hessian):
 
     def _find_pairs(self) -> Spectrum:
         point, metric, near = self.point, self.metric, self.metric.spectrum
-        problem = self._eigenproblem(metric)
+        problem = self._eigenproblem(self.system, metric)
         zero, guesses = ORBIT * self._gradient_share(preconditioned=False), []
         if near is not None:
             carried = (
@@ -185,9 +186,9 @@ class MatrixFree(Hessian):
         index = negative if negative < count or count == problem.dimension else None
         return Spectrum(point, values, np.full(len(values), zero), vectors, index)
 
-    def _eigenproblem(self, metric: Metric) -> Eigenproblem:
+    def _eigenproblem(self, system: LinearSystem, metric: Metric) -> Eigenproblem:
         """Pose H·v = μ·W·v for a metric's weights W, as a symmetric problem."""
-        system, template = self.system, self.geometry.example_tangent
+        template = self.geometry.example_tangent
 
         def between_weights(operator: Callable, power: int) -> Callable:
             def on_row(row: np.ndarray) -> np.ndarray:
@@ -203,8 +204,8 @@ class MatrixFree(Hessian):
             )
 
         return Eigenproblem(
-            between_weights(self.apply, -1),
-            between_weights(self.precondition, 1),
+            between_weights(system.apply, -1),
+            between_weights(system.precondition, 1),
             flatten(template).size,
             int(self.geometry.dim),
             lambda row: flatten(system.tangent(unflatten(template, row))),
@@ -214,17 +215,36 @@ class MatrixFree(Hessian):
     def lowest_eigenvalue(self) -> float:
         """Return the lowest eigenvalue in the manifold's own metric."""
         spectrum = self.eigenpairs()
-        if self.metric.weights is None or not spectrum.decided:
+        if self.metric.weights is None:
             return spectrum.lowest
+        return unweighted_lowest(spectrum, self.metric, self._shifted_pair)
+
+    def _shifted_pair(
+        self, shifted: Shifted, guess: Tangent
+    ) -> tuple[float, Tangent] | None:
+        geometry, system = self.geometry, self.system
+        shift, scales, stiffness = shifted
+
+        def apply(step: Tangent) -> Tangent:
+            # The problem is posed between two factors of S, which leave μ·(I − S²).
+            return self.apply(step) + geometry.scaled(step, shift * (scales**-2 - 1))
+
+        system = replace(system, apply=apply)
+        if shifted.is_swamped:
+            jacobi = Metric(geometry, weights=np.sqrt(stiffness - shift))
+            system = replace(system, precondition=jacobi.as_step)
         found = lowest_eigenpairs(
-            self._eigenproblem(Metric(self.geometry)),
+            self._eigenproblem(system, Metric(geometry, weights=1 / scales)),
             1,
-            [flatten(spectrum.vectors[0])],
+            [flatten(guess)],
             _residuals,
-            2 * max_products(self.geometry),
-            settled=SETTLED,
+            2 * max_products(geometry),
         )
-        return math.nan if found is None else float(found.values[0])
+        if found is None:
+            return None
+        return float(found.values[0]), unflatten(
+            geometry.example_tangent, found.rows[0]
+        )
 
     def stand_in(self) -> Metric:
         """Keep the metric, with the eigenvalues that were found in it."""

@@ -5,16 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
-from ..geometry.arrays import EPS, Point
+from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.cache import cached_property
 from ..geometry.frames import Frame
 from .assembled import Assembled
 from .base import Smooth
-from .davidson import NOISE, SETTLED, Eigenproblem, lowest_eigenpairs
+from .davidson import NOISE, Eigenproblem, lowest_eigenpairs
 from .factors import Factor, Ordering
 from .krylov import ROUNDING
+from .lowest import SPREAD, Shifted, unweighted_lowest
 from .spectrum import MAX_EIGENVALUES, NULL_MARGIN, ORBIT
 
 Array = np.ndarray
@@ -33,6 +34,9 @@ RESIDUAL = 3e-2
 
 # The eigenvalue that a step shows has this residual, and so some eight digits.
 SHOWN_RESIDUAL = 1e-4
+
+# Where factorisations must confirm that eigenvalue, they bracket it to this share.
+BRACKET = 1e-7
 
 # A matrix must give the lowest eigenvalues to this share of the first positive one.
 FAITHFUL = 1e-3
@@ -167,24 +171,64 @@ class Sparse(Assembled):
         return bool(errors.max() <= allowed)
 
     def lowest_eigenvalue(self) -> float:
-        """Run Davidson's method on the matrix as it is, from the vector known."""
-        if self._pairs is None or self._factor is None:
-            return math.nan
-        solve, weights, size = self._factor.solve, self._weights, self._frame.size
+        """Run Davidson's method from the vectors known; in like units, only once."""
+        spectrum, weights = self.eigenpairs(), self._weights
+        value = unweighted_lowest(spectrum, self.metric, self._shifted_pair)
+        has_rivals = (spectrum.morse_index or 0) > 1
+        if has_rivals and (weights.max() / weights.min()) ** 2 > SPREAD:
+            # In mixed units the method may settle on another negative eigenvalue.
+            return self._bisected(value)
+        return value
+
+    def _less_identity(self, shift: float) -> csr_array:
+        """Return H − shift·I, scaled as the equilibrated matrix is."""
+        return self._scaled - diags_array(shift / (self._unit * self._weights**2))
+
+    def _bisected(self, bound: float) -> float:
+        """Confirm a negative upper bound by one factorisation, or else bisect."""
+
+        def is_below(shift: float) -> bool:
+            matrix = self._less_identity(shift)
+            factor = self._ordering.factor(matrix, NULL_MARGIN * EPS)
+            return factor is not None and not factor.negative
+
+        if is_below(bound * (1 + BRACKET)):
+            return bound
+        assert self._pairs is not None
+        floor = 2 * self._pairs[0][0] * self._unit * self._weights.max() ** 2
+        while floor < bound * (1 + BRACKET):
+            middle = -math.sqrt(floor * bound)
+            floor, bound = (middle, bound) if is_below(middle) else (floor, middle)
+        return bound
+
+    def _shifted_pair(
+        self, shifted: Shifted, guess: Tangent
+    ) -> tuple[float, Tangent] | None:
+        assert self._pairs is not None
+        frame, factor = self._frame, self._factor
+        if shifted.is_swamped:
+            matrix = self._less_identity(shifted.shift)
+            factor = definite_factor(self._ordering, matrix, 2 * abs(self._pairs[0][0]))
+        if factor is None:
+            return None
+        scales = np.repeat(shifted.scales, frame.part_dimensions)
+        diagonal, weights = shifted.shift * (1 - scales**2), scales * self._weights
         found = lowest_eigenpairs(
             Eigenproblem(
-                self._matrix.dot, lambda r: solve(r / weights) / weights, size, size
+                lambda row: scales * (self._matrix @ (scales * row)) + diagonal * row,
+                lambda row: factor.solve(row / weights) / weights,
+                frame.size,
+                frame.size,
             ),
             1,
-            [self._pairs[1][0] / weights],
+            [frame.coordinates(guess)],
             lambda values: SHOWN_RESIDUAL * np.abs(values),
             MAX_ITERATIONS,
-            largest=float(np.abs(self._matrix.diagonal()).min()),
-            settled=SETTLED,
+            largest=float(shifted.stiffness.min()),
             # With weights that are all but equal, the lowest mode is the same one.
-            noise=min(float(np.ptp(weights)), NOISE),
+            noise=min(float(np.ptp(self._weights)), NOISE),
         )
-        return math.nan if found is None else float(found.values[0])
+        return found and (float(found.values[0]), frame.vector(found.rows[0]))
 
 
 def definite_factor(

@@ -83,7 +83,10 @@ class Step:
         From `AsymptoticSteps`: δ, κ and α as ``distance``, ``contraction`` and
         ``angle``, the ``trial_step`` they were measured at, and their ``limits``.
     lowest_eigenvalue, arclength, parameter_rate : float or None
-        From `ArclengthSolver`: the Hessian's lowest eigenvalue, s, and dλ/ds.
+        From `ArclengthSolver`: the Hessian's lowest eigenvalue, s, and dλ/ds. The
+        eigenvalue is that in the manifold's own metric. If the Hessian is matrix-free
+        and the unknowns differ widely in their units, it may be only an upper bound
+        with the right sign.
     """
 
     parameter: float

@@ -60,8 +60,8 @@ MATRICES = {
 }
 
 
-def draw_units(count, decades):
-    return 10 ** np.random.default_rng(1).uniform(-decades, decades, count)
+def draw_units(count, decades, seed=1):
+    return 10 ** np.random.default_rng(seed).uniform(-decades, decades, count)
 
 
 def quadratic(manifold, point, matrix, pull=0.0):
@@ -91,8 +91,8 @@ def quadratic(manifold, point, matrix, pull=0.0):
     )
 
 
-def on_euclidean(matrix, decades):
-    units = draw_units(SIZE, decades)
+def on_euclidean(matrix, decades, seed=1):
+    units = draw_units(SIZE, decades, seed)
     point = np.linspace(1, 2, SIZE) * units
     matrix = matrix / np.outer(units, units)
     return quadratic(Euclidean(SIZE), point, matrix), point, np.eye(SIZE), matrix, units
@@ -298,33 +298,38 @@ def test_eigenpairs_are_those_of_the_pencil(case):
         assert np.linalg.norm(share[others]) < (1e-4 if k < low else 0.1)
 
 
-def check_lowest_eigenvalue(case):
+def is_below_spectrum(case, value):
+    """Tell whether the Hessian less this multiple of the identity is definite.
+
+    In mixed units eigh resolves only the largest eigenvalues, unless it is scaled.
+    """
+    shifted = case.matrix - value * np.eye(SIZE)
+    scales = np.abs(shifted.diagonal()) ** -0.5
+    return np.linalg.eigvalsh(scales[:, None] * shifted * scales)[0] > 0
+
+
+def test_lowest_eigenvalue(case):
     """It is that of the matrix as it is, with no weights."""
     found = case.hessian.lowest_eigenvalue()
     if case.null and not case.negative:
         assert abs(found) < 1e-11 / np.mean(case.units**2)
-        return
-    # In mixed units eigh resolves only the largest eigenvalues. But the Hessian less a
-    # multiple of the identity is definite just when that lies below the lowest.
-    for side in (-1, 1):
-        shifted = case.matrix - (found + side * 1e-5 * abs(found)) * np.eye(SIZE)
-        scales = np.abs(shifted.diagonal()) ** -0.5
-        lowest = np.linalg.eigvalsh(scales[:, None] * shifted * scales)[0]
-        assert side * lowest < 0
+    else:
+        assert is_below_spectrum(case, found - 1e-5 * abs(found))
+        assert not is_below_spectrum(case, found + 1e-5 * abs(found))
 
 
-@pytest.mark.parametrize("kind", MATRICES)
-@pytest.mark.parametrize("space", ["euclidean", "oblique", "positive"])
+@pytest.mark.parametrize("seed", range(2, 25))
 @pytest.mark.parametrize("implementation", IMPLEMENTATIONS)
-def test_lowest_eigenvalue(implementation, space, kind):
-    check_lowest_eigenvalue(make_case(implementation, space, kind))
-
-
-@pytest.mark.parametrize("kind", ["definite", "singular", "barely definite"])
-@pytest.mark.parametrize("space", ["euclidean in units", "spheres in units"])
-@pytest.mark.parametrize("implementation", ["dense", "sparse"])
-def test_lowest_eigenvalue_of_a_minimum_in_mixed_units(implementation, space, kind):
-    check_lowest_eigenvalue(make_case(implementation, space, kind))
+def test_lowest_of_several_negative_eigenvalues(implementation, seed):
+    """In some units, a mode that is not the lowest hides the one that is."""
+    matrix, negative, null = MATRICES["indefinite"]
+    problem, point, *truth = on_euclidean(matrix, 6, seed)
+    hessian = IMPLEMENTATIONS[implementation](problem.at(0.5), point)
+    case, found = Case(hessian, *truth, negative, null), hessian.lowest_eigenvalue()
+    assert found < 0
+    assert not is_below_spectrum(case, found * (1 - 1e-5))
+    if implementation != "matrix-free":
+        assert is_below_spectrum(case, found * (1 + 1e-5))
 
 
 def test_norm(case):
