@@ -38,6 +38,7 @@ POINT_AGREEMENT = 1e-5
 
 TIMES = ["Newton: s", "reusing factors: s", "ours: s", "ratio", "ratio to reusing"]
 WORK = ["Newton: steps", "factors", "our steps", "our products"]
+RESOLVED = ["resolving the curve: steps", "s", "ratio"]
 
 
 def best_time(function):
@@ -168,7 +169,7 @@ def checked_table(title, names, rows):
 
 
 def bratu_table(title, rows, *more):
-    names = ["mesh", *WORK, *TIMES, *more, "Newton's fold", "our fold"]
+    names = ["mesh", *WORK, *TIMES, *RESOLVED, *more, "Newton's fold", "our fold"]
     checked_table(title, names, rows)
 
 

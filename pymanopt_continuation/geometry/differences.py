@@ -12,7 +12,7 @@ from .base import DIFFERENCE_STEP, Geometry
 
 Field = Callable[[Point], Tangent]
 
-# The lengths that `linear_range` tries grow by this factor, so a walk is short.
+# The lengths of a `ladder` grow by this factor, so a walk is short.
 RUNG = 30
 # They reach this far either side of the point's size, and at the origin from the
 # inverse square of this up to it, which spans the units in common use.
@@ -127,6 +127,14 @@ def split_by_units(
     return pieces
 
 
+def ladder(geometry: Geometry, size: float) -> list[float]:
+    """List the lengths at which to probe around a point of some size, ascending."""
+    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
+    if geometry.is_cone:
+        last = REACH * max(size, 1)
+    return (first * RUNG ** np.arange(1.0, math.log(last / first, RUNG))).tolist()
+
+
 def linear_range(
     geometry: Geometry,
     cost: Callable[[Point], float],
@@ -151,9 +159,7 @@ def linear_range(
         size = geometry.length_scale(point)
         if direction is not None:
             size /= geometry.norm(point, direction)
-    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
-    count = math.log((REACH * max(size, 1) if geometry.is_cone else last) / first, RUNG)
-    lengths = (first * RUNG ** np.arange(1.0, count)).tolist()
+    lengths = ladder(geometry, size)
     slopes = (
         (t, (nearby(geometry, field, point, t * unit) - here) / t) for t in lengths
     )
@@ -178,7 +184,7 @@ def linear_range(
         if not (size or length) and reached and is_felt(far):
             length = max(near, pull / geometry.norm(point, b))
     # As it never bends, a longer step does no harm, and the size may be mere noise.
-    step = step_share(least) * (length or last)
+    step = step_share(least) * (length or size or 1.0)
     longer = (t for t in lengths if t > step)
     return LinearRange(length, next(filter(is_felt, [step, *longer]), step))
 

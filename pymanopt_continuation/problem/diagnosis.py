@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.base import DIFFERENCE_STEP
-from ..geometry.differences import COARSE, REACH, RUNG, cost_slope, nearby
+from ..geometry.differences import COARSE, RUNG, cost_slope, nearby
 from ..hessian.krylov import ROUNDING
 from .frozen import FrozenProblem
 
@@ -47,20 +47,6 @@ MATCHES = 2
 
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
-
-# A point's size is rounding error if, over this share of it, the gradient does not
-# follow the Hessian to the same share.
-UNRESOLVED = 1e-3
-
-# A move of this share of a real size has an effect on the cost.
-PROBE = 0.1
-
-# A change of the cost by this share shows in any precision.
-VISIBLE = 1e-4
-
-# At this multiple of the shortest move that the gradient follows, a length's tightest
-# default tolerance is some ten times the noise.
-HIDDEN = 1e10
 
 
 class Noise(NamedTuple):
@@ -101,7 +87,7 @@ def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> N
         noise = _noise_along(problem, base, SPACING * line)
         if noise.gradient > FINE * slope:
             product = problem.riemannian_hessian(base, FINE * line)
-            error = _mismatch(problem, base, FINE * line, product) * SPACING / FINE
+            error = mismatch(problem, base, FINE * line, product) * SPACING / FINE
             if error < ROUGH * noise.gradient:
                 noise = _noise_along(problem, base, FINE * line)
         if noise.gradient <= ROUGH * slope or _is_constant(problem, base, line, slope):
@@ -147,44 +133,13 @@ def _noise_along(problem: FrozenProblem, base: Point, step: Tangent) -> Noise:
     return Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error))
 
 
-def _mismatch(
+def mismatch(
     problem: FrozenProblem, base: Point, step: Tangent, product: Tangent
 ) -> float:
     """Return how far the gradient's change over a step is from the Hessian's."""
     field = problem.riemannian_gradient
     change = nearby(problem.geometry, field, base, step) - field(base)
     return problem.metric.dual_norm(base, change - product)
-
-
-def hidden_length(problem: FrozenProblem, point: Point) -> float:
-    """Return a length for a critical point that is the origin but for rounding, or 0.
-
-    Centred data give such points.
-    """
-    geometry, metric = problem.geometry, problem.metric
-    if not (geometry.is_cone and geometry.dim):
-        return 0.0
-    cost = problem.cost(point)
-    unit = metric.random_step(point, np.random.default_rng(0))
-
-    def is_slight(move: float) -> bool:
-        change = problem.cost(geometry.retraction(point, move * unit)) - cost
-        return move < REACH and abs(change) <= VISIBLE * abs(cost)
-
-    size = metric.size(point)
-    if not is_slight(PROBE * size):
-        return 0.0
-    move = first = UNRESOLVED * size or REACH**-2
-    product = problem.riemannian_hessian(point, unit)
-    allowed = UNRESOLVED * metric.dual_norm(point, product)
-    while not _mismatch(problem, point, move * unit, move * product) < allowed * move:
-        if not is_slight(move := RUNG * move):
-            return 0.0
-    force = metric.dual_norm(point, problem.riemannian_gradient(point))
-    if move == first or UNRESOLVED * force > allowed * move:
-        return 0.0
-    bends = problem.linear_length(geometry.retraction(point, move * unit))
-    return min(HIDDEN * move, bends or math.inf)
 
 
 def has_kink(problem: FrozenProblem, point: Point) -> bool:

@@ -9,9 +9,9 @@ from ..correctors.tolerance import Tolerance
 from ..geometry import Geometry
 from ..geometry.arrays import Point
 from ..hessian import Chooser, Metric
-from ..problem.diagnosis import hidden_length
 from ..problem.family import Family
 from ..problem.frozen import FrozenProblem
+from ..problem.lengths import hidden_length
 from ..problem.work import Counted, Work
 from .records import Step
 

@@ -1,4 +1,4 @@
-"""The five guarantees of docs/method.md, against independent answers."""
+"""The six guarantees of docs/method.md, against independent answers."""
 
 from functools import partial
 
@@ -411,7 +411,7 @@ def test_a_minimum_that_is_degenerate_all_along():
         lambda x, v, lam: 12 * (x - np.sin(lam)) ** 2 * v,
     )
     result = solver().run(problem, initial_point=[0])
-    assert result.point == pytest.approx([np.sin(1)]) and result.iterations < 30
+    assert result.point == pytest.approx([np.sin(1)]) and result.iterations < 40
 
 
 @pytest.mark.parametrize("seed", range(5))

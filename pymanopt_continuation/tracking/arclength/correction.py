@@ -43,6 +43,9 @@ TANGENT_RESIDUAL = 1e-9
 # Neither a tangent nor a gradient has this share of itself along a symmetry's orbit.
 ALONG_ORBIT = 0.5
 
+# A tangent with this cosine to the null vectors is within a step's turn of them.
+ALONG_NULL = 0.95
+
 # The tangent's equation has no solution if this share of its right-hand side lies along
 # null directions.
 INCONSISTENT = 1e-2
@@ -113,30 +116,53 @@ def tangent(
     curve: Curve, problem: FrozenProblem, hessian: Hessian, before: Direction
 ) -> Direction:
     """Return the unit tangent that points the way of `before`."""
-    point, metric, spectrum = hessian.point, hessian.metric, hessian.eigenpairs()
+    point = hessian.point
     rate = problem.gradient_derivative(point)
     direction = Direction(hessian.solve(-1.0 * rate, TANGENT_RESIDUAL), 1.0)
     if not (is_finite(rate) and is_finite(direction)):
         raise Rejected(
             Halt(Status.NOT_FINITE, f"at λ = {problem.parameter:.10g}", point)
         )
-    if spectrum.nullity:
-        # Exactly on a fold there is no solution, and the curve runs along a null
-        # vector.
-        along = 0.0 * rate
-        for vector in spectrum.null_vectors:
-            along = (
-                along
-                + float(curve.geometry.inner_product(point, rate, vector)) * vector
-            )
-        left = metric.norm(point, along)
-        typical = rounding_floor(problem.measured_in(metric), point) / ROUNDING
-        noise = max(spectrum.zero.max(), RATE_NOISE * typical)
-        noise *= curve.unit * curve.norm(point, direction)
-        if left > max(INCONSISTENT * metric.dual_norm(point, rate), noise):
-            direction = Direction(along, 0.0)
+    if hessian.eigenpairs().nullity:
+        direction = _singular_tangent(curve, problem, hessian, rate, before, direction)
     sign = math.copysign(1, curve.inner(point, direction, before))
     return direction.scaled(sign / curve.norm(point, direction))
+
+
+def _singular_tangent(
+    curve: Curve,
+    problem: FrozenProblem,
+    hessian: Hessian,
+    rate: Tangent,
+    before: Direction,
+    regular: Direction,
+) -> Direction:
+    """Choose between a null vector and the `regular` tangent, which leaves those out.
+
+    The curve runs along a null vector if it did so before, as it does beside a
+    pitchfork. So it does exactly on a fold, where the tangent's equation, with `rate`
+    on its right, has no solution. Otherwise the null vectors are a symmetry's.
+    """
+    point, metric, spectrum = hessian.point, hessian.metric, hessian.eigenpairs()
+
+    def null_part(gradient: Tangent) -> Tangent:
+        inner = curve.geometry.inner_product
+        parts = (float(inner(point, gradient, v)) * v for v in spectrum.null_vectors)
+        return sum(parts, 0.0 * gradient)
+
+    kept = Direction(null_part(metric.as_gradient(before.vector)), 0.0)
+    if curve.norm(point, kept) > ALONG_NULL * curve.norm(point, before):
+        return kept
+    unmatched = null_part(rate)
+    typical = rounding_floor(problem.measured_in(metric), point) / ROUNDING
+    noise = max(spectrum.zero.max(), RATE_NOISE * typical)
+    noise *= curve.unit * curve.norm(point, regular)
+    allowed = max(INCONSISTENT * metric.dual_norm(point, rate), noise)
+    return (
+        Direction(unmatched, 0.0)
+        if metric.norm(point, unmatched) > allowed
+        else regular
+    )
 
 
 def newton(
@@ -195,12 +221,11 @@ def newton(
 def _forcing(metric: Metric, left: float, aim: float) -> float:
     """Return the relative residual for an update, given the distance left."""
     rtol = min(max(left, aim / 10 / (left or aim)), LOOSEST)
-    near = metric.spectrum
-    if near is not None and len(near.above):
+    if (near := metric.spectrum) is not None:
         # The residual hardly shows an error along an eigenvalue that has all but
         # vanished.
-        sizes = np.abs(near.values[~near.is_null])
-        rtol *= min(sizes.min(initial=math.inf) / near.above[-1], 1)
+        sizes = np.abs([*near.values[~near.is_null], *near.above])
+        rtol *= sizes.min() / sizes.max() if len(sizes) else 1
     return max(rtol, TIGHTEST)
 
 
@@ -220,7 +245,9 @@ def _update(
     gradient = problem.riemannian_gradient(point)
     normal = curve.carried(across, point) if across else Direction(0.0 * gradient, 1.0)
     null = _symmetries(curve, problem, point, gradient, normal.vector)
-    hessian = MatrixFree(problem, point, null=null)
+    hessian, near = MatrixFree(problem, point, null=null), problem.metric.spectrum
+    if near is not None and near.nullity and not null:
+        rtol = TIGHTEST  # An error along a null vector does not show in the residual.
     if across is None:
         return Direction(hessian.solve(-1.0 * gradient, rtol), 0.0)
     border = Border(

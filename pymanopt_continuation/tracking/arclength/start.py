@@ -15,7 +15,7 @@ from ..records import Event, Step
 from ..run import Run
 from .correction import ACCURATE, curve_point, examined, newton, tangent
 from .curve import Curve, CurvePoint, Direction, tangent_of
-from .lengths import ruler, unit_length
+from .lengths import ruler, unit_at_fork, unit_length
 from .singularities import other_branch
 
 # Newton's method from afar ends on any critical point, a maximum included. A start
@@ -33,7 +33,9 @@ class Survey(NamedTuple):
     hessian: Hessian
 
 
-def survey(run: Run, lam: float, point: Point, metric: Metric) -> Survey:
+def survey(
+    run: Run, lam: float, point: Point, metric: Metric, is_fork: bool = False
+) -> Survey:
     """Examine a critical point, and measure the lengths of the curve through it."""
     rough = Curve(run, metric, run.least_length(lam, point, metric))
     problem = rough.at(lam, metric)
@@ -42,6 +44,8 @@ def survey(run: Run, lam: float, point: Point, metric: Metric) -> Survey:
     weights = ruler(run, lam, point, metric)
     velocity = hessian.solve(-run.direction * problem.gradient_derivative(point), ROUGH)
     unit = unit_length(run, lam, point, metric, weights, velocity)
+    if is_fork:
+        unit = unit_at_fork(run, lam, point, metric, weights, unit)
     return Survey(Curve(run, weights, unit), hessian)
 
 
@@ -54,7 +58,8 @@ def first_point(run: Run, earlier: Sequence[Step]) -> tuple[Curve, CurvePoint]:
     if earlier:
         first, before = earlier[0], tangent_of(earlier[-1])
         at_origin = run.first_metric(first.parameter, first.point)
-        curve = survey(run, first.parameter, first.point, at_origin).curve
+        is_fork = any(event.kind == "branch" for event in first.events)
+        curve = survey(run, first.parameter, first.point, at_origin, is_fork).curve
     problem, exact = newton(curve, lam, rough.point, hessian.stand_in(), None, ACCURATE)
     if exact.iterations:
         hessian = examined(curve, problem, exact.point)
@@ -87,7 +92,7 @@ def fork(run: Run, event: Event, side: int) -> tuple[Curve, CurvePoint]:
     The point is located already, and Newton's method is singular there.
     """
     lam, point = run.start.parameter, run.start.point
-    curve, hessian = survey(run, lam, point, run.first_metric(lam, point))
+    curve, hessian = survey(run, lam, point, run.first_metric(lam, point), is_fork=True)
     metric = hessian.stand_in()
     problem = curve.at(lam, replace(metric, trusted=curve.ruler.stiffness))
     hessian = examined(curve, problem, point)

@@ -18,9 +18,9 @@ CHANGE = 1 / 3
 # That size is forgotten by this factor a step, so that it follows the curve.
 FORGETTING = 0.9
 
-# A step shorter than this is not divided in search of a zero. An eigenvalue may touch
-# zero with no event, and Newton's method is ill-conditioned beside a branch point.
-SHORTEST = 1e-3
+# No step is divided in search of a zero once the eigenvalue is below this share of its
+# size. It may touch zero with no event, and Newton's method is ill-conditioned there.
+VANISHED = 1e-5
 
 
 class Trend(NamedTuple):
@@ -66,5 +66,7 @@ def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
     """
     step = there.step
     is_null = there.spectrum.nullity > here.spectrum.nullity
-    is_long = step.step_size > max(trend.ahead, SHORTEST)
-    return is_long and not (step.events or is_null)
+    if step.events or is_null or step.step_size <= trend.ahead:
+        return False
+    values = here.spectrum.values[~here.spectrum.is_null]
+    return bool(np.abs(values).min(initial=math.inf) > VANISHED * trend.size)
