@@ -61,7 +61,7 @@ class CompositeProblem:
         *,
         terms: Iterable[Term] = (),
         constraints: Any = (),
-        initial_point: Point = None,
+        initial_point: Any = None,
         backend: str = "autograd",
         hessian_matrix: Function | None = None,
         **derivatives: Function | None,

@@ -54,7 +54,7 @@ class IterativeOptimizer(Optimizer):
     ) -> Iterator[tuple[Point, float]]:
         """Yield each new iterate with the length of the step to it."""
 
-    def run(self, problem: Any, *, initial_point: Point = None) -> OptimizerResult:
+    def run(self, problem: Any, *, initial_point: Any = None) -> OptimizerResult:
         """Iterate until a stopping criterion holds.
 
         Parameters

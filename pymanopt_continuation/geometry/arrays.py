@@ -1,14 +1,38 @@
 """Points and tangent vectors as nested sequences of arrays."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-Point: TypeAlias = Any
-Tangent: TypeAlias = Any
+
+class Tangent(Protocol):
+    """A tangent vector: an array, or one of pymanopt's sequences with arithmetic."""
+
+    def __add__(self, other: Self, /) -> Self: ...
+    def __sub__(self, other: Self, /) -> Self: ...
+    def __mul__(self, factor: float, /) -> Self: ...
+    def __rmul__(self, factor: float, /) -> Self: ...
+    def __truediv__(self, divisor: float, /) -> Self: ...
+    def __neg__(self) -> Self: ...
+
+
+# A point may be a plain sequence, so it has no arithmetic and is no `Tangent`. The
+# public interface says `Any` for both, since users know what their manifold holds.
+Point: TypeAlias = np.ndarray | Sequence["Point"]
 Operator: TypeAlias = Callable[[Tangent], Tangent]
+
+# The points and the tangent vectors of one kind of manifold. By their defaults, a
+# bare `Geometry` or `Frame` takes a `Point` and a `Tangent`. Only the type checker
+# sees the defaults, which `typing` lacks before Python 3.13.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    P = typing_extensions.TypeVar("P", bound=Point, default=Point)
+    T = typing_extensions.TypeVar("T", bound=Tangent, default=Tangent)
+else:
+    P, T = TypeVar("P"), TypeVar("T")
 
 EPS = float(np.finfo(float).eps)
 _SEQUENCES = (list, tuple)

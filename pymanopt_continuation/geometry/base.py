@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from .._pymanopt import blank_point
 from .arrays import (
     EPS,
-    Point,
-    Tangent,
+    P,
+    T,
     contain,
     copied,
     flatten,
@@ -41,35 +41,38 @@ SAME_NORM = 1e-12
 LINK = "_continuation_geometry"
 
 
-class Geometry:
+class Geometry(Generic[P, T]):
     """Fallbacks for pymanopt's optional methods, and the additions tracking needs.
 
     The additions stay here, where no name of a user's class can clash with them.
     Users and optimizers get `manifold`, a twin of the `original` one, which `repair`
     gives the same methods of pymanopt's interface as this object. The defaults suit
     a submanifold of the space of arrays that its points are stored in.
+
+    A subclass for one kind of manifold names the types of its points, `P`, and of its
+    tangent vectors, `T`.
     """
 
     # `repair` sets these to the twin's methods. It does the same for the methods of
     # pymanopt's that are defined below, so that a user's overrides come first.
-    dist: Callable[..., float]
-    embedding: Callable[..., Any]
-    euclidean_to_riemannian_hessian: Callable[..., Tangent]
-    exp: Callable[..., Point]
-    inner_product: Callable[..., float]
-    log: Callable[..., Tangent]
-    norm: Callable[..., float]
-    pair_mean: Callable[..., Point]
-    projection: Callable[..., Tangent]
-    random_point: Callable[..., Point]
-    random_tangent_vector: Callable[..., Tangent]
-    zero_vector: Callable[..., Tangent]
+    dist: Callable[[P, P], float]
+    embedding: Callable[[P, T], Any]
+    euclidean_to_riemannian_hessian: Callable[[P, Any, Any, T], T]
+    exp: Callable[[P, T], P]
+    inner_product: Callable[[P, T, T], float]
+    log: Callable[[P, P], T]
+    norm: Callable[[P, T], float]
+    pair_mean: Callable[[P, P], P]
+    projection: Callable[[P, Any], T]
+    random_point: Callable[[], P]
+    random_tangent_vector: Callable[[P], T]
+    zero_vector: Callable[[P], T]
 
     # Whether every positive multiple of a point is one, so that points have units.
     is_cone = False
     # Whether only a real point can show what points look like, and the last that did.
     learns = True
-    _seen: Point = None
+    _seen: P | None = None
     # The methods of pymanopt's class that the user has replaced.
     overridden: frozenset[str] = frozenset()
 
@@ -103,10 +106,10 @@ class Geometry:
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.manifold, LINK), {"seen": self._seen}
 
-    def __setstate__(self, state: dict[str, Point]) -> None:
+    def __setstate__(self, state: dict[str, P | None]) -> None:
         self.adopt(state["seen"])
 
-    def retraction(self, point: Point, tangent_vector: Tangent) -> Point:
+    def retraction(self, point: P, tangent_vector: T) -> P:
         """Use the exponential map, or else flow along the projected vector."""
         try:
             return self.original.exp(point, tangent_vector)
@@ -127,15 +130,15 @@ class Geometry:
         )
         return unflatten(point, flow.y[:, -1])
 
-    def transport(self, point_a: Point, point_b: Point, vector: Tangent) -> Tangent:
+    def transport(self, point_a: P, point_b: P, vector: T) -> T:
         """Project onto the tangent space at `point_b`."""
         return self.projection(point_b, self.embedding(point_a, vector))
 
-    def to_tangent_space(self, point: Point, vector: Tangent) -> Tangent:
+    def to_tangent_space(self, point: P, vector: T) -> T:
         """Remove what rounding has added to a tangent vector."""
         return self.projection(point, self.embedding(point, vector))
 
-    def euclidean_to_riemannian_gradient(self, point: Point, gradient: Any) -> Tangent:
+    def euclidean_to_riemannian_gradient(self, point: P, gradient: Any) -> T:
         """Project, which is right when the metric is that of the ambient space."""
         if not self.has_flat_metric:
             raise TypeError(
@@ -146,21 +149,21 @@ class Geometry:
         return self.projection(point, gradient)
 
     @cached_property
-    def example_point(self) -> Point:
+    def example_point(self) -> P:
         """A point that shows the shapes and types of all; drawn if none was seen."""
         return self.random_point()
 
     @cached_property
-    def example_tangent(self) -> Tangent:
+    def example_tangent(self) -> T:
         """A vector that shows the shapes and types of all tangent vectors."""
         return self._zero(self.example_point)
 
-    def _zero(self, point: Point) -> Tangent:
+    def _zero(self, point: P) -> T:
         zero = self.zero_vector(point)
         arrays = zip(leaves(zero), leaves(point), strict=False)
         return rebuild(zero, (z.astype(np.result_type(z, x)) for z, x in arrays))
 
-    def adopt(self, point: Point) -> None:
+    def adopt(self, point: P | None) -> None:
         """Make a point of the manifold the example, if one is needed."""
         if self.learns and point is not None:
             zero, point = self._zero(point), copied(point)
@@ -168,7 +171,7 @@ class Geometry:
             self.example_tangent = zero
             self._seen = point
 
-    def template(self, value: Any, afresh: bool) -> Point:
+    def template(self, value: Any, afresh: bool) -> P:
         """Return a point with the containers, shapes and types that `value` needs.
 
         A manifold that `learns` makes one out of the first value, or `afresh`, by a
@@ -221,33 +224,33 @@ class Geometry:
             return False
         return True
 
-    def seeded_tangent(self, point: Point, rng: np.random.Generator) -> Tangent:
+    def seeded_tangent(self, point: P, rng: np.random.Generator) -> T:
         """Draw a unit tangent vector, or zero on a manifold of dimension zero."""
         template = self.example_tangent
         noise = unflatten(template, rng.standard_normal(flatten(template).size))
         vector = self.to_tangent_space(point, self.unit_sized(point, noise))
         return vector / self.norm(point, vector) if self.dim else 0.0 * vector
 
-    def unit_sized(self, point: Point, noise: Tangent) -> Tangent:
+    def unit_sized(self, point: P, noise: T) -> T:
         """Turn white noise into noise that is white in the metric at `point`."""
         return noise
 
-    def cleaned(self, point: Point) -> Point:
+    def cleaned(self, point: P) -> P:
         """Return a point of the manifold, which is `point` if that lies on it.
 
         The result is not finite if there is no such point nearby.
         """
         return self.retraction(point, self._zero(point))
 
-    def length_scale(self, point: Point) -> float:
+    def length_scale(self, point: P) -> float:
         """Return the length of a step that changes `point` altogether; it may be 0."""
         return stored_norm(point) if self.has_flat_metric else 1.0
 
-    def difference_step(self, point: Point) -> float:
+    def difference_step(self, point: P) -> float:
         """Return a step for central differences, for all that the geometry knows."""
         return DIFFERENCE_STEP * (self.length_scale(point) or 1.0)
 
-    def first_radius(self, point: Point) -> float:
+    def first_radius(self, point: P) -> float:
         """Return the trust-region radius to start with; 0 at the tip of a cone."""
         if self.is_cone:
             return FIRST_RADIUS * self.length_scale(point)
@@ -256,41 +259,41 @@ class Geometry:
         except NotImplementedError:
             return FIRST_RADIUS * float(np.sqrt(self.dim))
 
-    def ambient_offset(self, base: Point, other: Point) -> Any:
+    def ambient_offset(self, base: P, other: P) -> Any:
         """Return the ambient vector from `base` to `other`."""
         if isinstance(base, np.ndarray):
             return other - base
         pairs = zip(leaves(base), leaves(other), strict=True)
         return rebuild(self.example_tangent, (b - a for a, b in pairs))
 
-    def chord(self, base: Point, other: Point) -> Tangent:
+    def chord(self, base: P, other: P) -> T:
         """Return a tangent vector at `base` that leads to `other`, to first order.
 
         It stands in for the logarithm, and is a smooth chart around `base`.
         """
         return self.projection(base, self.ambient_offset(base, other))
 
-    def chord_length(self, base: Point, other: Point) -> float:
+    def chord_length(self, base: P, other: P) -> float:
         """Measure how far apart two points are; zero only if they are the same."""
         return stored_norm(self.ambient_offset(base, other))
 
-    def chord_pull(self, base: Point, other: Point) -> Tangent:
+    def chord_pull(self, base: P, other: P) -> T:
         """Return minus the gradient, at `base`, of half the squared chord length."""
         offset = self.ambient_offset(base, other)
         return self.euclidean_to_riemannian_gradient(base, offset)
 
-    def chord_retraction(self, point: Point, vector: Tangent) -> Point:
+    def chord_retraction(self, point: P, vector: T) -> P:
         """Retract, with the retraction that best undoes `chord`."""
         return self.retraction(point, vector)
 
-    def frame(self, point: Point) -> Frame:
+    def frame(self, point: P) -> Frame[T]:
         """Return an orthonormal basis of the tangent space, always the same one.
 
         This default is dense, and raises ``LinAlgError`` where the manifold's methods
         give no finite tangent space with a positive definite metric.
         """
 
-        def project(vector: Tangent) -> Tangent:
+        def project(vector: T) -> T:
             vector = self.to_tangent_space(point, vector)
             if "projection" in self.overridden:  # The inherited one may not know it.
                 vector = self.projection(point, self.embedding(point, vector))
@@ -320,24 +323,24 @@ class Geometry:
         """The real dimension of each part."""
         return np.array([int(self.dim)])
 
-    def part_norms(self, point: Point, vector: Tangent) -> np.ndarray:
+    def part_norms(self, point: P, vector: T) -> np.ndarray:
         """Return the length of each part of a tangent vector."""
         return np.array([self.norm(point, vector)], float)
 
-    def part_sizes(self, point: Point) -> np.ndarray:
+    def part_sizes(self, point: P) -> np.ndarray:
         """Return the `length_scale` of each part."""
         return np.array([self.length_scale(point)])
 
-    def part_distances(self, base: Point, other: Point) -> np.ndarray:
+    def part_distances(self, base: P, other: P) -> np.ndarray:
         """Return the `chord_length` of each part."""
         return np.array([self.chord_length(base, other)])
 
-    def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
+    def scaled(self, vector: T, factors: np.ndarray) -> T:
         """Multiply each part of a tangent vector by its own factor."""
         return float(factors[0]) * vector
 
 
-class Stock(Geometry):
+class Stock(Geometry[np.ndarray, np.ndarray]):
     """One of pymanopt's manifolds of single arrays, whose shape is known."""
 
     @cached_property
@@ -364,7 +367,7 @@ class Stock(Geometry):
         return self._blank.ndim == 3 and int(self.dim) <= SMALL_BLOCK * len(self._blank)
 
 
-def _arrays(value: Any, layout: Any) -> Point:
+def _arrays(value: Any, layout: Any) -> Any:
     """Convert to double-precision arrays, grouped as a ``point_layout`` says."""
     if layout == 1:
         return np.array(value, complex if np.iscomplexobj(value) else float)

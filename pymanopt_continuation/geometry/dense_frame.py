@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .arrays import EPS, Operator, Tangent, flatten, leaves, unflatten
+from .arrays import EPS, T, flatten, leaves, unflatten
 from .frames import Frame
 
 Array = np.ndarray
@@ -18,7 +18,7 @@ ORTHONORMAL = 1e-11
 PASSES = 2
 
 
-class DenseFrame(Frame):
+class DenseFrame(Frame[T]):
     """A basis that is stored as a matrix over the entries of a tangent vector.
 
     It takes one projection for each entry. A metric other than the dot product takes
@@ -32,10 +32,10 @@ class DenseFrame(Frame):
 
     def __init__(
         self,
-        zero: Tangent,
-        project: Operator,
-        inner: Callable[[Tangent, Tangent], float],
-        to_gradient: Operator | None,
+        zero: T,
+        project: Callable[[T], T],
+        inner: Callable[[T, T], float],
+        to_gradient: Callable[[T], T] | None,
     ) -> None:
         self._zero = zero
         count = flatten(zero).size
@@ -52,34 +52,34 @@ class DenseFrame(Frame):
                 break
             self._normalise_by_pairs(inner)
 
-    def coordinates(self, vector: Tangent) -> Array:
+    def coordinates(self, vector: T) -> Array:
         """Multiply by the dual basis, which includes the projection."""
         return self._dual @ self._entries(vector)
 
-    def vector(self, coordinates: Array) -> Tangent:
+    def vector(self, coordinates: Array) -> T:
         """Multiply by the basis."""
         return unflatten(self._zero, self._basis @ coordinates)
 
-    def _entries(self, vector: Tangent) -> Array:
+    def _entries(self, vector: T) -> Array:
         """Flatten, also where a real array stands for a complex one."""
         pairs = zip(leaves(vector), leaves(self._zero), strict=True)
         return flatten([np.asarray(leaf, zero.dtype) for leaf, zero in pairs])
 
-    def _images(self, operator: Operator, columns: Array) -> Array:
+    def _images(self, operator: Callable[[T], T], columns: Array) -> Array:
         """Apply an operator to each column."""
         images = np.array(columns.T, order="C")
         for row in images:
             row[:] = self._entries(operator(unflatten(self._zero, row)))
         return images.T
 
-    def _is_orthonormal(self, inner: Callable[[Tangent, Tangent], float]) -> bool:
+    def _is_orthonormal(self, inner: Callable[[T, T], float]) -> bool:
         for probe in np.random.default_rng(0).standard_normal((2, self.size)):
             vector, square = self.vector(probe), probe @ probe
             if not abs(inner(vector, vector) - square) <= ORTHONORMAL * square:
                 return False
         return True
 
-    def _normalise_by_gradients(self, to_gradient: Operator) -> None:
+    def _normalise_by_gradients(self, to_gradient: Callable[[T], T]) -> None:
         """Use that the conversion of gradients applies the inverse of the metric."""
         try:
             inverse_metric = self._basis.T @ self._images(to_gradient, self._basis)
@@ -89,7 +89,7 @@ class DenseFrame(Frame):
         self._basis = self._basis @ factor
         self._dual = scipy.linalg.solve_triangular(factor, self._dual, lower=True)
 
-    def _normalise_by_pairs(self, inner: Callable[[Tangent, Tangent], float]) -> None:
+    def _normalise_by_pairs(self, inner: Callable[[T, T], float]) -> None:
         """Divide the basis by the Cholesky factor of its Gram matrix."""
         vectors = [unflatten(self._zero, column) for column in self._basis.T]
         gram = np.zeros((self.size, self.size))

@@ -140,7 +140,7 @@ def linear_range(
     cost: Callable[[Point], float],
     field: Field,
     point: Point,
-    direction: Tangent = None,
+    direction: Tangent | None = None,
     size: float | None = None,
 ) -> LinearRange:
     """Walk away from a point until a cost's gradient bends, for a unit of length.
@@ -152,9 +152,11 @@ def linear_range(
     The walk is along multiples of `direction`, by default a random vector of norm
     one. It is the unit of length: of the results, and of the point's `size`.
     """
-    unit, here = direction, field(point)
+    here = field(point)
     if direction is None:
         unit = geometry.seeded_tangent(point, np.random.default_rng(0))
+    else:
+        unit = direction
     if size is None:
         size = geometry.length_scale(point)
         if direction is not None:

@@ -34,7 +34,7 @@ class Embedded(Stock):
 class UnitNorm(Embedded):
     """``Sphere``."""
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Reflect the axes."""
         return frames.SphereFrame(point)
 
@@ -42,7 +42,7 @@ class UnitNorm(Embedded):
 class UnitColumns(Embedded):
     """``Oblique``."""
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Reflect the axes, for each column."""
         return frames.ColumnsFrame(point)
 
@@ -78,10 +78,10 @@ class Entries(Linear):
         return noise / self.norm(point, noise)
 
     @cached_property
-    def _frame(self) -> Frame:
+    def _frame(self) -> Frame[Array]:
         return frames.EntryFrame(self._blank)
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Return the entries themselves."""
         return self._frame
 
@@ -127,10 +127,10 @@ class LinearSubspace(InSubspace):
     sign: int
 
     @cached_property
-    def _frame(self) -> Frame:
+    def _frame(self) -> Frame[Array]:
         return frames.HermitianFrame(self._blank, self.sign)
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Return the upper triangles."""
         return self._frame
 
@@ -151,10 +151,10 @@ class OrthonormalColumns(Embedded):
     """``Stiefel``."""
 
     @cached_property
-    def _skew_frame(self) -> Frame:
+    def _skew_frame(self) -> Frame[Array]:
         return frames.HermitianFrame(adjoint(self._blank) @ self._blank, -1)
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Rotate the columns among themselves, and move them out of their span."""
         return frames.StiefelFrame(point, self._skew_frame)
 
@@ -175,7 +175,7 @@ class Circles(Embedded):
 
     has_local_frames = True
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Turn each entry by itself."""
         return frames.DiagonalFrame(1j * point / np.abs(point))
 
@@ -198,10 +198,10 @@ class Unitary(Embedded):
     has_local_frames = True
 
     @cached_property
-    def _frame(self) -> Frame:
+    def _frame(self) -> Frame[Array]:
         return frames.HermitianFrame(self._blank, -1)
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Return a basis of the Lie algebra."""
         return self._frame
 
@@ -254,7 +254,7 @@ class Quotient(Embedded):
 class Subspaces(Quotient):
     """``Grassmann`` and ``ComplexGrassmann``."""
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Move the columns out of their span."""
         return frames.ComplementFrame(np.asarray(point, self._blank.dtype))
 

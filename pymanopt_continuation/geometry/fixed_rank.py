@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._pymanopt import FixedRankPoint, FixedRankTangent
-from .arrays import EPS, Point, Tangent
+from .arrays import EPS
 from .base import Geometry
 from .cache import cached_property
 from .frames import BlockFrame, ComplementFrame, EntryFrame, Frame
@@ -16,7 +16,7 @@ ROUNDING_NOISE = 100
 LEAST_GAP = 1e-7
 
 
-class FixedRank(Geometry):
+class FixedRank(Geometry[FixedRankPoint, FixedRankTangent]):
     """Matrices ``u @ diag(s) @ vt``, with tangent vectors ``(Up, M, Vp)``."""
 
     has_flat_metric = True
@@ -25,17 +25,19 @@ class FixedRank(Geometry):
     converts_hessians = False
 
     @cached_property
-    def example_point(self) -> Point:
+    def example_point(self) -> FixedRankPoint:
         """A point that is always the same."""
         up, core, vp = self.stock.zero_vector(self.original, None)
         u, vt = np.eye(*up.shape), np.eye(*vp.T.shape)
         return FixedRankPoint(u, np.ones(len(core)), vt)
 
-    def inner_product(self, point: Point, a: Tangent, b: Tangent) -> float:
+    def inner_product(
+        self, point: FixedRankPoint, a: FixedRankTangent, b: FixedRankTangent
+    ) -> float:
         """Return the Frobenius inner product."""
         return np.vdot(a[0], b[0]) + np.vdot(a[1], b[1]) + np.vdot(a[2], b[2])
 
-    def projection(self, point: Point, vector: Any) -> Tangent:
+    def projection(self, point: FixedRankPoint, vector: Any) -> FixedRankTangent:
         """Project a matrix, or the product ``a @ b @ c.T`` given as ``(a, b, c)``."""
         u, _, vt = point
         if isinstance(vector, list | tuple):
@@ -46,18 +48,22 @@ class FixedRank(Geometry):
         core = u.T @ right
         return FixedRankTangent(right - u @ core, core, left - vt.T @ core.T)
 
-    def to_tangent_space(self, point: Point, vector: Tangent) -> Tangent:
+    def to_tangent_space(
+        self, point: FixedRankPoint, vector: FixedRankTangent
+    ) -> FixedRankTangent:
         """Make the outer blocks orthogonal to the factors."""
         (u, _, vt), (up, core, vp) = point, vector
         return FixedRankTangent(up - u @ (u.T @ up), core, vp - vt.T @ (vt @ vp))
 
-    def frame(self, point: Point) -> Frame:
+    def frame(self, point: FixedRankPoint) -> Frame[FixedRankTangent]:
         """Take the core as it is, and the outer blocks orthogonal to the factors."""
         u, s, vt = point
         blocks = [ComplementFrame(u), EntryFrame(np.diag(s)), ComplementFrame(vt.T)]
         return BlockFrame(blocks, FixedRankTangent._make)
 
-    def euclidean_to_riemannian_gradient(self, point: Point, gradient: Any) -> Tangent:
+    def euclidean_to_riemannian_gradient(
+        self, point: FixedRankPoint, gradient: Any
+    ) -> FixedRankTangent:
         """Convert the gradient in the factors, also at equal singular values.
 
         If the cost sees only the product, the gradients in `u` and in `vt` each
@@ -81,7 +87,9 @@ class FixedRank(Geometry):
             du / row - u @ from_u, core, (dvt / column - from_v @ vt).T
         )
 
-    def retraction(self, point: Point, tangent_vector: Tangent) -> Point:
+    def retraction(
+        self, point: FixedRankPoint, tangent_vector: FixedRankTangent
+    ) -> FixedRankPoint:
         """Truncate the SVD of the sum, keeping the signs of the factors."""
         u, s, vt = point
         up, core, vp = self.to_tangent_space(point, tangent_vector)
@@ -100,7 +108,7 @@ class FixedRank(Geometry):
             right[:, :k] @ vt + right[:, k:] @ qv.T,
         )
 
-    def cleaned(self, point: Point) -> Point:
+    def cleaned(self, point: FixedRankPoint) -> FixedRankPoint:
         """Orthonormalise the factors, and refuse singular values that are not > 0."""
 
         def orthonormal(columns: np.ndarray) -> np.ndarray:
@@ -111,16 +119,16 @@ class FixedRank(Geometry):
         s = np.where(s > 0, s, np.nan)
         return FixedRankPoint(orthonormal(u), s, orthonormal(vt.T).T)
 
-    def length_scale(self, point: Point) -> float:
+    def length_scale(self, point: FixedRankPoint) -> float:
         """Return the norm of the matrix."""
         return float(np.linalg.norm(point[1]))
 
-    def difference_step(self, point: Point) -> float:
+    def difference_step(self, point: FixedRankPoint) -> float:
         """Balance rounding, set by the largest singular value, against curvature."""
         s = point[1]
         return float(s.min() * (EPS * s.max() / s.min()) ** (1 / 3))
 
-    def chord(self, base: Point, other: Point) -> Tangent:
+    def chord(self, base: FixedRankPoint, other: FixedRankPoint) -> FixedRankTangent:
         """Project the difference of the two matrices."""
         u, s, vt = other
         up, core, vp = self.projection(base, (u, np.diag(s), vt.T))
@@ -128,7 +136,7 @@ class FixedRank(Geometry):
 
     chord_pull = chord
 
-    def chord_length(self, base: Point, other: Point) -> float:
+    def chord_length(self, base: FixedRankPoint, other: FixedRankPoint) -> float:
         """Return the norm of the difference, as its tangent and normal parts."""
         (u, _, vt), (a, s, bt) = base, other
         left, right = (a - u @ (u.T @ a)) * s, bt - (bt @ vt.T) @ vt

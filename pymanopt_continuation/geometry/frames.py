@@ -4,11 +4,12 @@ No frame stores its basis vectors. `dense_frame` serves all other manifolds.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic
 
 import numpy as np
 
-from .arrays import Tangent, adjoint, flatten
+from .arrays import T, Tangent, adjoint, flatten
 
 Array = np.ndarray
 
@@ -17,7 +18,7 @@ Array = np.ndarray
 SMALL_BLOCK = 10
 
 
-class Frame(ABC):
+class Frame(ABC, Generic[T]):
     """A basis of one tangent space, orthonormal in the manifold's metric.
 
     Its `size` is the true real dimension. Coordinates come in the order of the
@@ -30,15 +31,15 @@ class Frame(ABC):
         self.part_dimensions = np.array([self.size])
 
     @abstractmethod
-    def coordinates(self, vector: Tangent) -> Array:
+    def coordinates(self, vector: T) -> Array:
         """Return the real coordinates of the projection of `vector`."""
 
     @abstractmethod
-    def vector(self, coordinates: Array) -> Tangent:
+    def vector(self, coordinates: Array) -> T:
         """Return the tangent vector with these coordinates."""
 
 
-class EntryFrame(Frame):
+class EntryFrame(Frame[Array]):
     """The real entries of an array like `blank`, each a part of its own."""
 
     def __init__(self, blank: Array) -> None:
@@ -60,7 +61,7 @@ class EntryFrame(Frame):
         return entries.reshape(self._shape)
 
 
-class DiagonalFrame(Frame):
+class DiagonalFrame(Frame[Array]):
     """One basis vector for each real or complex entry: that entry of `units`."""
 
     def __init__(self, units: Array) -> None:
@@ -76,7 +77,7 @@ class DiagonalFrame(Frame):
         return self._units * coordinates.reshape(self._units.shape)
 
 
-class SphereFrame(Frame):
+class SphereFrame(Frame[Array]):
     """The arrays orthogonal to a real one, by a Householder reflection.
 
     The reflection takes `point` to the first axis, and so the rest to the others.
@@ -101,7 +102,7 @@ class SphereFrame(Frame):
         return entries.reshape(self._shape)
 
 
-class ColumnsFrame(Frame):
+class ColumnsFrame(Frame[Array]):
     """A `SphereFrame` for each column of a matrix, one column after another."""
 
     def __init__(self, point: Array) -> None:
@@ -128,7 +129,7 @@ def _column_dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->j", a, b)
 
 
-class HermitianFrame(Frame):
+class HermitianFrame(Frame[Array]):
     """Stacks like `blank` of matrices with ``adjoint(a) == sign * a``.
 
     A coordinate is shared by a real entry of the upper triangle and its mirror image.
@@ -162,7 +163,7 @@ class HermitianFrame(Frame):
         return self._entries.vector(entries)
 
 
-class TracelessFrame(Frame):
+class TracelessFrame(Frame[Array]):
     """Stacks like `blank` of Hermitian matrices whose trace is zero."""
 
     def __init__(self, blank: Array) -> None:
@@ -183,10 +184,12 @@ class TracelessFrame(Frame):
         return self._hermitian.vector(self._traceless.vector(coordinates).T.ravel())
 
 
-class CongruentFrame(Frame):
+class CongruentFrame(Frame[Array]):
     """A frame at the identity, carried to ``factor @ adjoint(factor)``."""
 
-    def __init__(self, at_identity: Frame, factor: Array, inverse: Array) -> None:
+    def __init__(
+        self, at_identity: Frame[Array], factor: Array, inverse: Array
+    ) -> None:
         super().__init__(at_identity.size)
         self._at_identity, self._factor, self._inverse = at_identity, factor, inverse
 
@@ -202,7 +205,7 @@ class CongruentFrame(Frame):
         return (vector + adjoint(vector)) / 2
 
 
-class ComplementFrame(Frame):
+class ComplementFrame(Frame[Array]):
     """Stacks of matrices whose columns are orthogonal to all those of `point`."""
 
     def __init__(self, point: Array) -> None:
@@ -220,10 +223,10 @@ class ComplementFrame(Frame):
         return self._complement @ self._entries.vector(coordinates)
 
 
-class StiefelFrame(Frame):
+class StiefelFrame(Frame[Array]):
     """Rotations of the columns of `point`, in the frame `skew`, and then the rest."""
 
-    def __init__(self, point: Array, skew: Frame) -> None:
+    def __init__(self, point: Array, skew: Frame[Array]) -> None:
         self._point, self._skew = np.array(point), skew
         self._outward = ComplementFrame(point)
         super().__init__(skew.size + self._outward.size)
@@ -240,11 +243,11 @@ class StiefelFrame(Frame):
         return rotation + self._outward.vector(coordinates[split:])
 
 
-class BlockFrame(Frame):
+class BlockFrame(Frame[Any]):
     """A frame for each block of a vector; `gather` makes a vector of its blocks."""
 
     def __init__(
-        self, frames: Sequence[Frame], gather: Callable[[list[Tangent]], Tangent]
+        self, frames: Sequence[Frame[Any]], gather: Callable[[list[Tangent]], Tangent]
     ) -> None:
         self._frames, self._gather = frames, gather
         self._slices, start = [], 0
@@ -253,7 +256,7 @@ class BlockFrame(Frame):
             start += frame.size
         super().__init__(start)
 
-    def coordinates(self, vector: Tangent) -> Array:
+    def coordinates(self, vector: Iterable[Tangent]) -> Array:
         """Join the coordinates of the blocks."""
         pairs = zip(self._frames, vector, strict=True)
         return np.concatenate([frame.coordinates(block) for frame, block in pairs])
@@ -268,7 +271,7 @@ class ProductFrame(BlockFrame):
     """A `BlockFrame` whose blocks keep their own parts."""
 
     def __init__(
-        self, frames: Sequence[Frame], gather: Callable[[list[Tangent]], Tangent]
+        self, frames: Sequence[Frame[Any]], gather: Callable[[list[Tangent]], Tangent]
     ) -> None:
         super().__init__(frames, gather)
         self.part_dimensions = np.concatenate([f.part_dimensions for f in frames])

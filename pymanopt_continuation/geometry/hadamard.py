@@ -39,7 +39,7 @@ class PositiveEntries(Hadamard):
 
     has_local_frames = True
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Measure each entry relative to its size."""
         return DiagonalFrame(point)
 
@@ -64,7 +64,7 @@ class Ball(Hadamard):
 
     has_local_frames = True
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Shrink the axes by the conformal factor."""
         return DiagonalFrame(
             np.ones_like(point) / self.manifold.conformal_factor(point)
@@ -141,10 +141,10 @@ class PositiveDefinite(Hadamard):
         return (vectors * function(values)[..., None, :]) @ adjoint(vectors)
 
     @cached_property
-    def _frame_at_identity(self) -> Frame:
+    def _frame_at_identity(self) -> Frame[Array]:
         return HermitianFrame(self._blank, 1)
 
-    def frame(self, point: Array) -> Frame:
+    def frame(self, point: Array) -> Frame[Array]:
         """Carry the frame at the identity to the point."""
         return CongruentFrame(self._frame_at_identity, *self._cholesky_pair(point))
 
@@ -191,7 +191,7 @@ class UnitDeterminant(PositiveDefinite):
     """``SpecialHermitianPositiveDefinite``, a totally geodesic submanifold."""
 
     @cached_property
-    def _frame_at_identity(self) -> Frame:
+    def _frame_at_identity(self) -> Frame[Array]:
         return TracelessFrame(self._blank)
 
     def _normalised(self, point: Array) -> Array:

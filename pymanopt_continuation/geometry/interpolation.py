@@ -34,7 +34,7 @@ class Node(NamedTuple):
 
     time: float
     point: Point
-    velocity: Tangent = None
+    velocity: Tangent | None = None
 
     @property
     def conditions(self) -> int:
@@ -112,11 +112,11 @@ def _by_any_chords(
     span: float,
 ) -> Point:
     """Take the chords to all the data anew at each iterate."""
-    data: list[Point] = []
+    data: list[Point | _Difference | None] = []
     for node in nodes:
         data.append(node.point)
         if node.velocity is not None:
-            data.append(_difference(geometry, node, span))
+            data.append(_difference(geometry, node.point, node.velocity, span))
 
     base, template = nodes[0].point, geometry.example_tangent
     chords = np.zeros((len(data), flatten(template).size))
@@ -169,20 +169,24 @@ def _offsets(geometry: Geometry, nodes: Sequence[Node]) -> np.ndarray:
     return table
 
 
-def _difference(geometry: Geometry, node: Node, span: float) -> _Difference | None:
+def _difference(
+    geometry: Geometry, point: Point, velocity: Tangent, span: float
+) -> _Difference | None:
     """Step either way along a node's velocity, unless that is zero."""
-    speed = geometry.norm(node.point, node.velocity)
+    speed = geometry.norm(point, velocity)
     if not speed > 0:
         return None
     step = DIFFERENCE_STEP * span
-    if geometry.length_scale(node.point):  # It must show in the last digits.
-        step = max(step, geometry.difference_step(node.point) / speed)
-    ahead = geometry.chord_retraction(node.point, step * node.velocity)
-    behind = geometry.chord_retraction(node.point, -step * node.velocity)
+    if geometry.length_scale(point):  # It must show in the last digits.
+        step = max(step, geometry.difference_step(point) / speed)
+    ahead = geometry.chord_retraction(point, step * velocity)
+    behind = geometry.chord_retraction(point, -step * velocity)
     return _Difference(ahead, behind, step)
 
 
-def _chord(geometry: Geometry, point: Point, datum: Point) -> np.ndarray | float:
+def _chord(
+    geometry: Geometry, point: Point, datum: Point | _Difference | None
+) -> np.ndarray | float:
     """Express a point, or what `_difference` returns, in the chart at `point`."""
     if datum is None:
         return 0.0

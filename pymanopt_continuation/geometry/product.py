@@ -29,7 +29,7 @@ def _norm(lengths: list[float]) -> float:
     return math.hypot(*lengths)
 
 
-class Factors(Geometry):
+class Factors(Geometry[Any, Any]):
     """A product, with the geometry of each factor."""
 
     factors: tuple[Geometry, ...]
@@ -61,7 +61,7 @@ class Factors(Geometry):
     converts_hessians = _of_all("converts_hessians", all)
     _seen = _of_all("_seen", list)
 
-    def frame(self, point: Point) -> Frame:
+    def frame(self, point: Any) -> Frame:
         """Join the frames of the factors."""
         pairs = zip(self.factors, point, strict=True)
         return ProductFrame([factor.frame(x) for factor, x in pairs], ProductTangent)
@@ -76,7 +76,7 @@ class Factors(Geometry):
         """Those of each factor in turn."""
         return np.concatenate([factor.part_dimensions for factor in self.factors])
 
-    def scaled(self, vector: Tangent, factors: np.ndarray) -> Tangent:
+    def scaled(self, vector: Any, factors: np.ndarray) -> Tangent:
         """Give each factor of the product its own numbers."""
         pieces, start = [], 0
         for factor, piece in zip(self.factors, vector, strict=True):
@@ -85,7 +85,7 @@ class Factors(Geometry):
             start = stop
         return ProductTangent(pieces)
 
-    def adopt(self, point: Point) -> None:
+    def adopt(self, point: Any) -> None:
         """Give each factor its part."""
         for factor, part in zip(self.factors, point, strict=True):
             factor.adopt(part)

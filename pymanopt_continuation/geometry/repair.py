@@ -13,7 +13,7 @@ from .base import LINK, Geometry
 from .fixed_rank import FixedRank
 from .product import Factors, TiedFactors
 
-_REPAIRS: dict[type, type[Geometry]] = {
+_REPAIRS: dict[type, type[Geometry[Any, Any]]] = {
     manifolds.ComplexCircle: embedded.Circles,
     manifolds.ComplexEuclidean: embedded.Entries,
     manifolds.ComplexGrassmann: embedded.Subspaces,
@@ -95,7 +95,7 @@ def _overridden(manifold: Manifold, stock: Any) -> frozenset[str]:
 
 
 @cache
-def _geometry_class(stock: Any, overridden: frozenset[str]) -> type[Geometry]:
+def _geometry_class(stock: Any, overridden: frozenset[str]) -> type[Geometry[Any, Any]]:
     """Drop what is known of pymanopt's class where the user overrides it."""
     if stock is None:
         return Geometry

@@ -85,7 +85,7 @@ class DerivativeReport:
 
 def check_derivatives(
     problem: Any,
-    point: Point = None,
+    point: Any = None,
     lam: float | None = None,
     *,
     tolerance: float = 1e-5,

@@ -65,7 +65,7 @@ class Family:
         """Return where the corrector should start."""
         return prediction
 
-    def salvage(self, last: Point, attempt: Point) -> Point:
+    def salvage(self, last: Point, attempt: Point) -> Point | None:
         """Return a better answer to the last problem than a run ended early with."""
         return None
 

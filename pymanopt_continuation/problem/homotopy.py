@@ -34,7 +34,7 @@ class Homotopy(Approach):
         """Take up an earlier attempt at the end, if that got lower."""
         return self._lowest(prediction) if lam == 1 else prediction
 
-    def salvage(self, last: Point, attempt: Point) -> Point:
+    def salvage(self, last: Point, attempt: Point) -> Point | None:
         """Return the lowest point reached, unless that is the last step's."""
         lowest = self._lowest(last, attempt)
         return None if lowest is last else lowest

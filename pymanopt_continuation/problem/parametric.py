@@ -11,7 +11,7 @@ from .._checks import accepts, finite_number
 from .._errors import printable
 from .._pymanopt import picklable, undecorated
 from ..geometry import Geometry, repair
-from ..geometry.arrays import Point, Tangent
+from ..geometry.arrays import Point
 from ..geometry.cache import cached_property
 from .backends import make_backend
 from .family import Approach, Family
@@ -82,7 +82,7 @@ class ParametricProblem:
         cost: Function,
         *,
         interval: tuple[float, float] = (0.0, 1.0),
-        initial_point: Point = None,
+        initial_point: Any = None,
         backend: str = "autograd",
         euclidean_gradient: Function | None = None,
         riemannian_gradient: Function | None = None,
@@ -155,7 +155,7 @@ class ParametricProblem:
         problem.source = self
         return problem
 
-    def gradient_derivative(self, point: Point, lam: float) -> Tangent:
+    def gradient_derivative(self, point: Any, lam: float) -> Any:
         """Differentiate the Riemannian gradient in λ.
 
         Parameters

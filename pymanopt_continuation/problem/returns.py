@@ -29,7 +29,7 @@ def checked_cost(returned: Any) -> float:
 def checked(geometry: Geometry, name: str, result: Any) -> Any:
     """Copy what a hand-written derivative returned into pymanopt's containers."""
     euclidean = name.startswith("euclidean")
-    template = geometry.example_point if euclidean else geometry.example_tangent
+    template: Any = geometry.example_point if euclidean else geometry.example_tangent
     if isinstance(template, np.ndarray):
         array = np.array(result)
         if array.shape != template.shape:

@@ -252,7 +252,7 @@ class UserDerivatives(Derivatives):
 
         return apply
 
-    def field(self, lam: float) -> Operator:
+    def field(self, lam: float) -> Callable[[Point], Tangent]:
         """Return the Riemannian gradient as a function of the point alone."""
         return lambda x: self.gradients(x, lam)[0]
 
@@ -347,7 +347,7 @@ class UserDerivatives(Derivatives):
             self._audited[name] = not wrong
         return self.backend.differentiates and self._audited[name]
 
-    def _written(self, name: str, point: Point, lam: float, *vector: Tangent) -> Any:
+    def _written(self, name: str, point: Point, lam: float, *vector: Any) -> Any:
         function = self.given[name]
         if type(point) is np.ndarray and (not vector or type(vector[0]) is np.ndarray):
             result = function(point, *vector, lam)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._status import Halt, Status
-from ..geometry.arrays import Operator, Point, Tangent, is_finite
+from ..geometry.arrays import Operator, Point, T, Tangent, is_finite
 from ..geometry.differences import LinearRange
 from .derivatives import AmbientOperator, Derivatives
 from .hessian_matrix import Matrix
@@ -108,8 +108,8 @@ class Counted(Derivatives):
         return self.inner.difference_step(point, lam)
 
 
-def _counted(operator: Operator, work: Work) -> Operator:
-    def apply(vector: Tangent) -> Tangent:
+def _counted(operator: Callable[[T], T], work: Work) -> Callable[[T], T]:
+    def apply(vector: T) -> T:
         work.check_time()
         work.hessian_products += 1
         return operator(vector)

@@ -16,7 +16,7 @@ from .dense import between
 from .records import Event, Step, event_position, position
 from .run import Run
 
-EventFunction = Callable[[Point, float], float]
+EventFunction = Callable[[Any, float], float]
 
 # Signs are sampled this many times over the interval, however long the steps are.
 SAMPLES = 64

@@ -67,7 +67,7 @@ class Path(Sequence[Step]):
         return np.array([step.parameter for step in self._steps])
 
     @property
-    def points(self) -> list[Point]:
+    def points(self) -> list[Any]:
         """The point of each step."""
         return [step.point for step in self._steps]
 
@@ -108,7 +108,7 @@ class Path(Sequence[Step]):
             )
         return points[0]
 
-    def crossings(self, lam: float, *, refine: Any = False) -> list[Point]:
+    def crossings(self, lam: float, *, refine: Any = False) -> list[Any]:
         """Return every point at which the path passes λ, in the path's order.
 
         Parameters
@@ -135,7 +135,7 @@ class Path(Sequence[Step]):
             points.append(copied(point))
         return points
 
-    def columns(self, **quantities: Callable[[Point, float], Any]) -> dict[str, Any]:
+    def columns(self, **quantities: Callable[[Any, float], Any]) -> dict[str, Any]:
         """Return the path as columns, ready for ``pandas.DataFrame``.
 
         Parameters

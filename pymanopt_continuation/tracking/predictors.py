@@ -57,6 +57,7 @@ def _stable(state: PathState, steps: Sequence[Step], lam: float) -> list[Node]:
     if sum(n.conditions for n in nodes[:2]) < 4:
         return nodes[:SYMMETRIC_NODES]
     last, before = nodes[:2]
+    assert last.velocity is not None and before.velocity is not None
     mean = (
         last.velocity + geometry.transport(before.point, last.point, before.velocity)
     ) / 2

@@ -1,9 +1,9 @@
 """The immutable records of a run."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..geometry.arrays import Point, Tangent, copied, is_frozen
+from ..geometry.arrays import Tangent, copied, is_frozen
 from ..geometry.interpolation import Node
 
 
@@ -38,9 +38,9 @@ class Event:
 
     kind: str
     parameter: float
-    point: Point = field(repr=False)
+    point: Any = field(repr=False)
     index: int | None = None
-    point_before: Point = field(default=None, repr=False)
+    point_before: Any = field(default=None, repr=False)
     # At a branch point, (dx/ds, dλ/ds) of the branch that was being followed.
     _tangent: tuple[Tangent, float] | None = field(default=None, repr=False)
     _arclength: float | None = field(default=None, repr=False)
@@ -90,14 +90,14 @@ class Step:
     """
 
     parameter: float
-    point: Point = field(repr=False)
+    point: Any = field(repr=False)
     cost: float
     gradient_norm: float
     step_size: float = field(default=0.0, repr=False)
     corrector_iterations: int = field(default=0, repr=False)
     hessian_products: int = field(default=0, repr=False)
     gradient_norms: tuple[float, ...] = field(default=(), repr=False)
-    tangent: Tangent = field(default=None, repr=False)
+    tangent: Any = field(default=None, repr=False)
     continuous: bool = field(default=True, repr=False)
     is_minimum: bool | None = field(default=None, repr=False)
     events: tuple[Event, ...] = field(default=(), repr=False)

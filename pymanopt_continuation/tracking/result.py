@@ -3,12 +3,12 @@
 import html
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from .._status import Status
-from ..geometry.arrays import Point
 from .path import Path
 from .records import Event
 
@@ -55,7 +55,7 @@ class ContinuationResult(OptimizerResult):
     hessian_products: int
     events: tuple[Event, ...]
     path: Path
-    last_attempt: Point = None
+    last_attempt: Any = None
     multipliers: list[np.ndarray] | None = None
     constraint_violation: float | None = None
     optimality: float | None = None
