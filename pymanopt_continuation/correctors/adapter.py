@@ -27,11 +27,9 @@ class Adapter(Corrector):
     def __init__(
         self, optimizer: Optimizer, keywords: Mapping[str, Any], verbosity: int
     ) -> None:
-        self._optimizer, self._keywords, self._level = (
-            optimizer,
-            keywords,
-            verbosity,
-        )
+        self._optimizer = optimizer
+        self._keywords = keywords
+        self._level = verbosity
         self.stays_on_saddles = isinstance(optimizer, RiemannianNewton)
         self.is_first_order = isinstance(optimizer, SteepestDescent | ConjugateGradient)
         self.uses_hessian = isinstance(optimizer, TrustRegions | RiemannianNewton)

@@ -23,6 +23,10 @@ LONG = 100
 # A slope that has grown by this factor while the cost fell belongs to a pole.
 POLE = 1e12
 
+# That fall is at least this share of the cost. From a start that was all but critical,
+# any slope has grown so much.
+POLE_FALL = 1e-3
+
 KINK = (
     "State the kink as a term of a CompositeProblem, or smooth the cost; the point is "
     "the lowest that was reached"
@@ -205,7 +209,9 @@ def _ran_away(monitor: Monitor, status: Status, iterations: int) -> bool:
     first = problem.metric.dual_norm(start.point, start.gradient)
     is_steep = end.force > (1 / FAR if is_far else POLE) * first
     # Such slopes must also have led down, and not merely away.
-    least_fall = first * travel / FAR**2 if is_far and travel < math.inf else 0.0
+    least_fall = POLE_FALL * abs(monitor.start_cost)
+    if is_far:
+        least_fall = first * travel / FAR**2 if travel < math.inf else 0.0
     return is_steep and monitor.start_cost - problem.cost(end.point) > least_fall
 
 

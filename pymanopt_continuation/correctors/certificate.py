@@ -1,7 +1,8 @@
 """The test that the last point of a run must pass to be a success.
 
 A run's tolerance rests on lengths that it measured on the way, so a point that has run
-away would loosen its own. The certificate looks at the last point alone: the step that
+away would loosen its own. The certificate takes its lengths from the last point
+alone, and only the metric and the estimate of the step from the run. The step that
 is left must be small beside each part of it, and beside the distance over which the
 gradient stays linear.
 """
@@ -42,6 +43,9 @@ TURNING_STEPS = 20
 # Such a minimum has no length but the point's size, so the step must be this much
 # smaller still.
 DEGENERATE_SHARE = 1e-10
+
+# The origin is the critical point if its gradient is this share of one nearby.
+AT_ORIGIN = 1e-4
 
 # A point that fails is corrected until the step has shrunk by this factor.
 GAIN = 1e-4
@@ -85,7 +89,7 @@ def is_certified(problem: FrozenProblem, point: Point, step: Tangent) -> bool:
         # The origin has no size, so there the point stands or falls with it.
         origin = geometry.retraction(point, geometry.chord(point, _zero_like(point)))
         there = geometry.transport(origin, point, problem.riemannian_gradient(origin))
-        return metric.dual_norm(point, there) <= GAIN * metric.dual_norm(
+        return metric.dual_norm(point, there) <= AT_ORIGIN * metric.dual_norm(
             point, gradient
         )
     slopes = (

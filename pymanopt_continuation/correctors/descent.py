@@ -78,7 +78,7 @@ class Descent(Corrector):
         if self.is_cautious and task.problem.metric.inverse:
             monitor.remeasure(task.problem.metric.diagonal())
         radius, debt = self._first_radius(monitor), 0.0
-        doubts = measurements = 0
+        doubts = doubts_when_measured = 0
         cost, iteration = monitor.start_cost, 0
         falls: list[float] = []
         while not monitor.converged and iteration < self.max_iterations:
@@ -99,14 +99,12 @@ class Descent(Corrector):
             error = self._model_error(monitor, move, cost - value)
             if error > 3 * ACCURATE and value < math.inf:
                 # The cost's terms may cancel, and leave more noise than its size
-                # suggests.
+                # suggests. It is measured each time that the signs of that double.
                 doubts += _still_falls(monitor, candidate, move)
-                if doubts > 2 * measurements:
+                if doubts > 2 * doubts_when_measured:
                     monitor.measure_noise()
-                    error, measurements = (
-                        self._model_error(monitor, move, cost - value),
-                        doubts,
-                    )
+                    error = self._model_error(monitor, move, cost - value)
+                    doubts_when_measured = doubts
             if not error <= 3 * ACCURATE:
                 radius = min(radius, monitor.problem.metric.norm(point, move.step)) / 4
             elif error < ACCURATE and move.is_cut:

@@ -26,6 +26,6 @@ def relative_distance(monitor: Monitor) -> float:
 def forcing_term(monitor: Monitor, is_extrapolated: bool, power: float = 1) -> float:
     """Return the relative residual for the next solve."""
     enough = SAFETY / monitor.excess if monitor.excess else 1.0
-    if is_extrapolated and monitor.latest is monitor.start:
+    if is_extrapolated and len(monitor.gradient_norms) == 1:
         enough = min(enough, PREDICTION_GAIN)
     return max((relative_distance(monitor) or 1) ** power, enough, math.sqrt(EPS))

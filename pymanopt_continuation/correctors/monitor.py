@@ -208,9 +208,12 @@ class Monitor:
     def remeasure(self, metric: Metric) -> None:
         """Go on in another metric."""
         self.problem = self.problem.measured_in(metric)
+        before = self.latest.force
         self._measured, self.noise = None, None
         self._secants.clear()
         self.latest = self.best = self._iterate(self.latest.point)
+        change = self.latest.force / (before or math.inf)
+        self._forces = [change * force for force in self._forces]
         self._judge()
         self._records.force, self._records.residual = self.latest.force, self._residual
 
@@ -236,12 +239,19 @@ class Monitor:
         return Iterate(point, gradient, update, norm, force)
 
     def _judge(self) -> None:
-        """Set `length` and `excess` for the latest iterate."""
+        """Set `length` and `excess` for the latest iterate.
+
+        The excess is the larger of the gradient norm over its limit, and the distance
+        left over its limit. That distance is the update over the curvature, which may
+        take one more gradient to measure. It is excused if the gradient is noise.
+        """
         tolerance, problem = self.tolerance, self.problem
         point, _, update, norm, force = self.latest
         ruler, self.length = tolerance.ruler(problem.metric, point)
         self._residual = ruler.norm(point, update) if force else 0.0
-        self._floor = tolerance.floor and tolerance.floor * problem.metric.size(point)
+        self._floor = 0.0
+        if tolerance.floor:
+            self._floor = tolerance.floor * problem.metric.size(point)
         self.excess = _ratio(norm, tolerance.gradient_norm)
         # The curvature that would put the point within each limit on the distance.
         needed = 0.0
@@ -258,10 +268,8 @@ class Monitor:
             there, length = self._downhill()
             self._add_secant(problem.preconditioner(point, there), length)
         if needed:
-            distance = (
-                needed / self.curvature if self.curvature < math.inf else math.inf
-            )
-            self.excess = max(self.excess, min(distance, _ratio(force, self._floor)))
+            too_far = needed / self.curvature if self.curvature < math.inf else math.inf
+            self.excess = max(self.excess, min(too_far, _ratio(force, self._floor)))
 
     def _downhill(self) -> tuple[Tangent, float]:
         """Return the gradient a tiny step downhill, and the length of that step."""

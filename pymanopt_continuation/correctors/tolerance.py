@@ -35,7 +35,7 @@ class Tolerance:
         On the gradient, in the manifold's own metric.
     relative : float
         On the distance left, beside the `ruler`'s length. It is infinite if the user
-        gave a limit on the gradient.
+        gave a limit on the gradient, and zero if only noise is to end the correction.
     max_distance : float
         On the distance left, in the manifold's own metric.
     floor : float

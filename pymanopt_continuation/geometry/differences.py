@@ -14,9 +14,10 @@ Field = Callable[[Point], Tangent]
 
 # The lengths of a `ladder` grow by this factor, so a walk is short.
 RUNG = 30
-# They reach this far either side of the point's size, and at the origin from the
-# inverse square of this up to it, which spans the units in common use.
+# They reach this far either side of the point's size.
 REACH = 1e12
+# At the origin they go from this up to the reach, which spans the units in common use.
+SHORTEST_LENGTH = 1e-24
 # A field is linear while its slope changes by less than this from rung to rung.
 LINEAR = 0.1
 # A slope that leaps from a change below this has met rounding, not curvature.
@@ -129,7 +130,7 @@ def split_by_units(
 
 def ladder(geometry: Geometry, size: float) -> list[float]:
     """List the lengths at which to probe around a point of some size, ascending."""
-    first, last = (size / REACH, size) if size else (REACH**-2, 1.0)
+    first, last = (size / REACH, size) if size else (SHORTEST_LENGTH, 1.0)
     if geometry.is_cone:
         last = REACH * max(size, 1)
     return (first * RUNG ** np.arange(1.0, math.log(last / first, RUNG))).tolist()

@@ -44,7 +44,7 @@ class ProjectedInverse:
 
 def ambient_metric(
     problem: Smooth, point: Point, matrix: csr_array, ordering: Ordering
-) -> Metric:
+) -> Metric | None:
     """Add a factor to the problem's metric, given the Euclidean Hessian, if one serves.
 
     On a sphere the Riemannian Hessian is that matrix less the Lagrange multiplier. The
@@ -61,7 +61,7 @@ def ambient_metric(
     )
     first = definite_factor(ordering, scaled, ROUNDING)
     if first is None:
-        return metric
+        return None
     found = lowest_eigenpairs(
         Eigenproblem(scaled.dot, first.solve, size, size),
         min(max(size - int(geometry.dim), 1) + 1, MAX_COUNT),
@@ -70,10 +70,10 @@ def ambient_metric(
         MAX_ITERATIONS,
     )
     if found is None:
-        return metric
+        return None
     lowest = float(max(np.ptp(found.values), found.values[0] - multiplier / unit))
     factor = ordering.factor(scaled, lowest - found.values[0])
     if lowest <= found.error or factor is None or factor.negative:
-        return metric
+        return None
     inverse = ProjectedInverse(geometry, factor, lowest)
     return replace(metric, inverse=inverse, spectrum=None)

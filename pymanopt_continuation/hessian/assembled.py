@@ -156,26 +156,32 @@ class Assembled(Hessian):
 
     @cached_property
     def _zero(self) -> Array:
-        """For each eigenvalue, the size up to which it is null."""
+        """For each eigenvalue, the size up to which it is null.
+
+        That is its rounding. But a cluster of small eigenvalues is null as a whole, if
+        its largest is no more than what the Newton step that is left changes it by.
+        """
         assert self._pairs is not None
         values, rows = self._pairs
-        zero = NULL_MARGIN * self._rounding(values, rows)
-        sizes = np.sort(np.abs(values)).tolist()
-        # The whole matrix may be noise if nothing in it is as stiff as it once was.
-        trusted = self.metric.trusted
-        ceiling = 1.0 if trusted is not None and trusted.any() else math.inf
-        for size, above in reversed(list(itertools.pairwise([*sizes, ceiling]))):
-            is_last = above == ceiling
-            if above < GAP * size or (is_last and len(values) < self._frame.size):
-                continue
-            below = np.abs(values) <= size
-            if (np.abs(values) <= zero)[below].all():
+        sizes, zero = np.abs(values), NULL_MARGIN * self._rounding(values, rows)
+        for cluster in self._clusters(sizes):
+            if (sizes <= zero)[cluster].all():
                 break
-            top = int(np.argmax(np.where(below, np.abs(values), -1)))
-            error = NULL_MARGIN * self._gradient_share(rows[top], below)
-            if size <= error:
-                return np.maximum(zero, np.where(below, error, 0.0))
+            top = int(np.argmax(np.where(cluster, sizes, -1)))
+            error = NULL_MARGIN * self._change_over_newton_step(rows[top], cluster)
+            if sizes[top] <= error:
+                return np.maximum(zero, np.where(cluster, error, 0.0))
         return zero
+
+    def _clusters(self, sizes: Array) -> list[Array]:
+        """Return a mask for each set of eigenvalues below a gap, the largest first."""
+        ascending = np.sort(sizes).tolist()
+        if len(sizes) == self._frame.size:
+            # All of them may be null, unless one is still as stiff as the weights say.
+            trusted = self.metric.trusted
+            ascending.append(1.0 if trusted is not None and trusted.any() else math.inf)
+        tops = [a for a, b in itertools.pairwise(ascending) if b >= GAP * a]
+        return [sizes <= top for top in reversed(tops)]
 
     def _rounding(self, values: Array, rows: Array) -> Array:
         """Return ε·|v|ᵀ|H||v|, the rounding of each small eigenvalue's own terms."""
@@ -191,7 +197,7 @@ class Assembled(Hessian):
             rounding, self.problem.projection_error(self.point) / self._unit
         )
 
-    def _gradient_share(self, row: Array, left_out: Array) -> float:
+    def _change_over_newton_step(self, row: Array, left_out: Array) -> float:
         """Return how far an eigenvalue may move on the way to the critical point.
 
         Off that point, the orbit of a symmetry has a small eigenvalue of either sign.
@@ -225,12 +231,12 @@ class Assembled(Hessian):
             above=self._unit * values[count : count + VANISHING],
         )
 
-    def softness(self, gradient: Tangent) -> float:
+    def update_curvature(self, gradient: Tangent) -> float:
         """Take Newton's own step for the distance."""
         metric, point = self.stand_in(), self.point
         distance = metric.norm(point, self.solve(gradient, 0.0))
         if metric.inverse is None or not distance > 0:
-            return super().softness(gradient)
+            return super().update_curvature(gradient)
         return metric.norm(point, metric.inverse(point, gradient)) / distance
 
     def lower_edge(self) -> Spectrum:

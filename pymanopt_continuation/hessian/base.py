@@ -76,6 +76,7 @@ class Hessian(ABC):
     def solve(self, rhs: Tangent, rtol: float) -> Tangent:
         """Solve to a relative residual or better, leaving out the null directions.
 
+        A Krylov method that reaches its limit of products returns what it has.
         The result is not finite if the Hessian is not.
         """
 
@@ -95,7 +96,7 @@ class Hessian(ABC):
     def stand_in(self) -> Metric:
         """Return the metric for the points ahead, with all that was found here."""
 
-    def softness(self, gradient: Tangent) -> float:
+    def update_curvature(self, gradient: Tangent) -> float:
         """Return the curvature that turns the stand-in's update into a distance."""
         return self.lower_edge().positive
 

@@ -1,8 +1,9 @@
 """The one place where a Hessian is chosen to be dense, sparse or matrix-free.
 
-Nothing tells beforehand how many products a Krylov method will take. So a run rents
-before it buys: it works matrix-free until one method has spent what a matrix would
-cost, and assembles from then on. That wastes half the work at most, and only once.
+Nothing tells beforehand how many products a Krylov method will take. So each method
+gets a budget of Hessian products: the `price` of assembling and factoring a matrix.
+Once one exceeds it, the run assembles. That wastes half the work at most, and only
+once.
 """
 
 import math
@@ -25,18 +26,17 @@ from .sparse import Sparse
 from .stiffness import are_unlike, estimated_metric
 
 # Up to this dimension a matrix takes no more products than the quickest Krylov method.
-TINY = 8
+ALWAYS_DENSE = 8
 
 # Up to this dimension a point with several parts gets a matrix unless the user
-# preconditions it. Only that
-# gives their weights exactly, and it takes less time than the interpreter's share of
-# Lanczos's recurrence.
-FEW = 64
+# preconditions it. Only that gives their weights exactly, and it takes less time than
+# the interpreter's share of Lanczos's recurrence.
+DENSE_FOR_WEIGHTS = 64
 
 # Up to this dimension, a dense matrix is cheap enough to make at every step. A larger
 # one preconditions the steps after it. It is also the least at which finding a
 # sparsity pattern can pay.
-SMALL = 128
+DENSE_EACH_STEP = 128
 
 # The most entries that a point may have for a dense matrix. That then takes 32 MB, and
 # its eigenvalues a second or two.
@@ -51,7 +51,7 @@ LEAST_PRICE = 6
 
 # Sparsity is looked for once a method has taken this many products. A well-conditioned
 # problem never gets so far, and on a dense one the look adds a quarter.
-LOOK = 40
+LOOK_FOR_SPARSITY = 40
 
 # One iteration of a Krylov method costs about this many products with a sparse matrix.
 ITERATION = 5
@@ -97,13 +97,16 @@ class Chooser:
         dimension = int(geometry.dim)
         has_units = len(geometry.part_dimensions) > 1
         self._assembles = dimension <= (
-            FEW if has_units and not is_preconditioned else TINY
+            DENSE_FOR_WEIGHTS if has_units and not is_preconditioned else ALWAYS_DENSE
         )
         self._dense_price = math.inf
-        if dimension <= SMALL or flatten(geometry.example_tangent).size <= MAX_DENSE:
+        if (
+            dimension <= DENSE_EACH_STEP
+            or flatten(geometry.example_tangent).size <= MAX_DENSE
+        ):
             self._dense_price = max(DENSE_SHARE * dimension, LEAST_PRICE)
         self._assembles &= self._dense_price < math.inf
-        self._is_small = dimension <= SMALL
+        self._is_small = dimension <= DENSE_EACH_STEP
         self._may_look = not self._is_small and (
             geometry.has_local_frames
             or (geometry.has_flat_metric and geometry.converts_hessians)
@@ -142,7 +145,13 @@ class Chooser:
         """Return a Hessian at a critical point, with its lower edge or its eigenpairs.
 
         `known` is what `for_solves` gave for that point. `risk` is the chance that a
-        matrix-free verdict may miss a negative eigenvalue.
+        matrix-free verdict may miss a negative eigenvalue. The first of these that
+        serves is taken:
+
+        1. Products alone, within their budget, unless the run assembles already.
+        2. A sparse matrix, if it is the Hessian in the soft directions too.
+        3. Products with a sparse preconditioner, or with none if all else is too large.
+        4. A dense matrix.
         """
         if isinstance(known, Assembled):
             return known
@@ -187,7 +196,7 @@ class Chooser:
         """Return the price of a matrix in products, as a function of those spent."""
 
         def price(spent: float) -> float:
-            if self._may_look and spent >= LOOK:
+            if self._may_look and spent >= LOOK_FOR_SPARSITY:
                 self._look(problem, point)
             return min(self._dense_price, self._sparse_price())
 
@@ -211,7 +220,7 @@ class Chooser:
             return math.inf
         price = self._sparse.products + self._sparse.ordering.price / ITERATION
         # A preconditioner leaves some iterations to do, however new it is.
-        return max(price, LOOK if self._sparse.is_ambient else LEAST_PRICE)
+        return max(price, LOOK_FOR_SPARSITY if self._sparse.is_ambient else LEAST_PRICE)
 
     def _sparse_matrix(
         self, problem: Smooth, point: Point, is_ambient: bool

@@ -149,6 +149,7 @@ def lowest_eigenpairs(
         if not open_rows or space.count >= problem.dimension:
             return Eigenpairs(values, rows, error)
         if space.count > limit:
+            # A few spare vectors keep the gap to the rest of the spectrum wide.
             # With the previous vectors a restart loses little, as in LOBPCG.
             previous = np.pad(previous, [(0, space.count - len(previous)), (0, 0)])
             space.restrict(np.hstack([vectors[:, : 2 * count + 4], previous]))

@@ -13,11 +13,11 @@ from .definiteness import lower_edge
 from .krylov import LinearSystem, max_products
 from .lowest import Shifted, unweighted_lowest
 from .metric import Metric
-from .spectrum import MAX_EIGENVALUES, ORBIT, Spectrum
+from .spectrum import MAX_EIGENVALUES, NULL_MARGIN, ORBIT, Spectrum
 
 # A solve takes what is this far below the lowest positive eigenvalue for null, where
 # the last examination found a symmetry.
-GAP = 1e-4
+BELOW_GAP = 1e-4
 
 # An eigenvector's residual reaches this share of the eigenvalues, whose errors go
 # with its square.
@@ -80,9 +80,9 @@ class MatrixFree(Hessian):
             return (self._without(null) if null else self.system).solve(rhs, rtol)
         known = self._edge or self.metric.spectrum
         if known and known.has_symmetry:
-            return self.system.solve(rhs, rtol, GAP * known.positive)
+            return self.system.solve(rhs, rtol, BELOW_GAP * known.positive)
         if known and known.nullity:
-            return self.system.solve(rhs, rtol, known.zero.max())
+            return self.system.solve(rhs, rtol, known.null_bounds.max())
         return self.system.solve(rhs, rtol)
 
     def _without(self, null: Sequence[Tangent]) -> LinearSystem:
@@ -127,7 +127,7 @@ class MatrixFree(Hessian):
             # Beside null directions, a random vector alone may not show it again.
             guess = self.geometry.transport(known.point, point, known.downhill)
             start = start + math.copysign(1, metric.inner(point, start, guess)) * guess
-        zero = self._gradient_share(preconditioned=not _has_null_factor(metric))
+        zero = self._orbit_eigenvalue(preconditioned=not _has_null_factor(metric))
         edge = lower_edge(self.system, metric.as_gradient(start), zero, self._risk)
         values = [edge.lowest]
         if edge.lowest < edge.positive < math.inf:
@@ -139,7 +139,7 @@ class MatrixFree(Hessian):
         zeros = np.full(len(values), edge.zero)
         return Spectrum(point, np.array(values), zeros, vectors, index, edge.decided)
 
-    def _gradient_share(self, preconditioned: bool) -> float:
+    def _orbit_eigenvalue(self, preconditioned: bool) -> float:
         """Return the eigenvalue that the gradient that is left gives to an orbit."""
         point, gradient = self.point, self.problem.riemannian_gradient(self.point)
         if preconditioned:
@@ -158,7 +158,7 @@ class MatrixFree(Hessian):
     def _find_pairs(self) -> Spectrum:
         point, metric, near = self.point, self.metric, self.metric.spectrum
         problem = self._eigenproblem(self.system, metric)
-        zero, guesses = ORBIT * self._gradient_share(preconditioned=False), []
+        zero, guesses = NULL_MARGIN * self._orbit_eigenvalue(preconditioned=False), []
         if near is not None:
             carried = (
                 self.geometry.transport(near.point, point, v) for v in near.vectors

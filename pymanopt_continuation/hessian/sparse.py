@@ -41,6 +41,9 @@ BRACKET = 1e-7
 # A matrix must give the lowest eigenvalues to this share of the first positive one.
 FAITHFUL = 1e-3
 
+# Eigenvalues that differ by this factor have a gap between them.
+LEAST_GAP = 10
+
 # A gap is sought among this many eigenvalues that are small but beyond rounding. It
 # leaves room above the six motions of a rigid body.
 RIGID_MODES = 8
@@ -107,7 +110,7 @@ class Sparse(Assembled):
                 return None
             values = found.values
             # Above the null eigenvalues there is a gap, and above that none is null.
-            has_gap = count > 1 and values[-1] > ORBIT * abs(values[-2])
+            has_gap = count > 1 and values[-1] > LEAST_GAP * abs(values[-2])
             may_be_null = values[-1] <= doubt and count < RIGID_MODES and not has_gap
             is_open = values[-1] <= found.error or may_be_null
             if not is_open or count in (MAX_EIGENVALUES, size):
@@ -118,7 +121,11 @@ class Sparse(Assembled):
         """Return a bound on the eigenvalue of a symmetry, which spares most tests."""
         gradient = self._row(self.problem.riemannian_gradient(self.point))
         force = float(np.linalg.norm(gradient))
-        share = ORBIT**2 * force / self.problem.length_scale(self.point) if force else 0
+        share = (
+            NULL_MARGIN * ORBIT * force / self.problem.length_scale(self.point)
+            if force
+            else 0
+        )
         return max(share, ROUNDING)
 
     def _negative_count(self, values: Array, zero: Array) -> int | None:

@@ -33,7 +33,7 @@ class Spectrum:
     values : ndarray
         The eigenvalues in ascending order, up to the first that is positive beyond
         doubt. They are NaN if the Hessian is.
-    zero : ndarray
+    null_bounds : ndarray
         For each value, the size up to which it counts as null.
     vectors : sequence of tangent vectors
         Unit eigenvectors for the first values. The quick verdict of a matrix-free
@@ -48,7 +48,7 @@ class Spectrum:
 
     point: Point
     values: np.ndarray
-    zero: np.ndarray
+    null_bounds: np.ndarray
     vectors: Sequence[Tangent]
     morse_index: int | None
     decided: bool = True
@@ -67,13 +67,13 @@ class Spectrum:
     @cached_property
     def positive(self) -> float:
         """The lowest eigenvalue that is positive beyond doubt, or infinity."""
-        found = len(self.values) and self.values[-1] > self.zero[-1]
+        found = len(self.values) and self.values[-1] > self.null_bounds[-1]
         return float(self.values[-1]) if found else math.inf
 
     @cached_property
     def is_null(self) -> np.ndarray:
         """Which of the values cannot be told from zero."""
-        return np.abs(self.values) <= self.zero
+        return np.abs(self.values) <= self.null_bounds
 
     @cached_property
     def nullity(self) -> int:
@@ -93,6 +93,6 @@ class Spectrum:
     @cached_property
     def downhill(self) -> Tangent | None:
         """The eigenvector of the lowest eigenvalue, if that is negative."""
-        if len(self.vectors) and self.values[0] < -self.zero[0]:
+        if len(self.vectors) and self.values[0] < -self.null_bounds[0]:
             return self.vectors[0]
         return None

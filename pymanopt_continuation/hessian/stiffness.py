@@ -49,7 +49,12 @@ def descent_metric(metric: Metric, frame: Frame, matrix: Any) -> Metric:
 
 
 def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) -> Metric:
-    """Return weights from the matrix at a critical point, and those before it."""
+    """Return weights from the matrix at a critical point, and those before it.
+
+    Each part keeps the larger stiffness. A first value is in doubt, and so is one that
+    has fallen by over `MAX_SOFTENING`. It is believed unless it is noise: the first as
+    it is, and the fallen one times that factor.
+    """
     now = _part_means(frame, np.abs(matrix.diagonal()))
     before = problem.metric.trusted
     if before is None:

@@ -45,6 +45,12 @@ SINGLE = 1e-2
 # Noise can match a slope once by chance, but not over so many rungs in a row.
 MATCHES = 2
 
+# A kink is sought over two moves, each this many times the one before.
+KINK_RUNG = 10
+
+# A gradient that accounts for this share of the slope still leads downhill.
+AGREEMENT = 0.1
+
 # A slope is wrong only if it is off by this multiple of a difference's own error.
 SLOPE_MARGIN = 1e3
 
@@ -61,11 +67,16 @@ def rounding_floor(problem: FrozenProblem, point: Point) -> float:
 
     Correcting that would only move the point along the orbit of a symmetry.
     """
+    return ROUNDING * typical_curvature(problem, point)
+
+
+def typical_curvature(problem: FrozenProblem, point: Point) -> float:
+    """Return the size of the Hessian's product with a random unit vector, or else 0."""
     if not problem.geometry.dim:
         return 0.0
     unit = problem.metric.random_step(point, np.random.default_rng(0))
     typical = problem.metric.dual_norm(point, problem.riemannian_hessian(point, unit))
-    return ROUNDING * typical if typical < math.inf else 0.0
+    return typical if typical < math.inf else 0.0
 
 
 def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> Noise:
@@ -75,7 +86,9 @@ def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> N
     """
     metric, rng = problem.metric, np.random.default_rng(0)
     if piece := problem.derivatives.smooth_piece(point, problem.parameter):
-        problem = FrozenProblem(piece, problem.parameter, metric=metric)
+        problem = FrozenProblem(
+            piece, problem.parameter, True, metric, problem.least_length
+        )
     length, found = max(problem.length_scale(point), least), []
     for _ in range(2):
         offset = ASIDE * length * metric.random_step(point, rng)
@@ -95,9 +108,9 @@ def measure_noise(problem: FrozenProblem, point: Point, least: float = 0.0) -> N
             rounding = 2 * EPS * metric.size(point) * slope / (ASIDE * length)
             found.append(noise._replace(gradient=max(noise.gradient, rounding)))
     # A kink can lie across one line.
-    least = min((noise.gradient for noise in found if noise.gradient), default=0.0)
-    costs = [noise.cost for noise in found if noise.gradient * ROUGH**2 <= least]
-    return Noise(least, max(costs, default=0.0))
+    quietest = min((noise.gradient for noise in found if noise.gradient), default=0.0)
+    costs = [noise.cost for noise in found if noise.gradient * ROUGH**2 <= quietest]
+    return Noise(quietest, max(costs, default=0.0))
 
 
 def _is_constant(
@@ -152,9 +165,10 @@ def has_kink(problem: FrozenProblem, point: Point) -> bool:
     step = -SPACING * problem.length_scale(point) / force * metric.as_step(gradient)
     near, far = (
         metric.dual_norm(point, nearby(problem.geometry, field, point, move) - gradient)
-        for move in (10 * step, 100 * step)
+        for move in (KINK_RUNG * step, KINK_RUNG**2 * step)
     )
-    return bool(near > force / 2 and far < 3 * near)
+    # A smooth gradient would change in proportion to the move.
+    return bool(near > force / 2 and far < math.sqrt(KINK_RUNG) * near)
 
 
 def slopes_down(problem: FrozenProblem, point: Point) -> bool:
@@ -184,7 +198,9 @@ def contradicts_cost(problem: FrozenProblem, point: Point) -> bool:
     error = abs(slope - coarse) + EPS * abs(problem.cost(point)) / step
     gradient = problem.riemannian_gradient(point)
     claim = geometry.inner_product(point, gradient, unit)
-    allowed = 0.9 * abs(slope) + 0.1 * metric.dual_norm(point, gradient)
+    allowed = (1 - AGREEMENT) * abs(slope) + AGREEMENT * metric.dual_norm(
+        point, gradient
+    )
     return bool(slope and abs(slope - claim) > allowed + SLOPE_MARGIN * error)
 
 

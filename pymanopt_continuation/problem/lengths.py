@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..geometry.arrays import Point, Tangent
-from ..geometry.differences import REACH, RUNG, ladder, nearby
+from ..geometry.differences import REACH, RUNG, SHORTEST_LENGTH, ladder, nearby
 from ..hessian import Metric
 from .diagnosis import mismatch
 from .frozen import FrozenProblem
@@ -35,14 +35,17 @@ VISIBLE = 1e-4
 FORCE_MULTIPLE = 1e6
 
 # At this multiple of the shortest move that the gradient follows, a length's tightest
-# default tolerance is some ten times the noise.
+# default tolerance, 1e-9 or so of it, is some ten times the noise.
 HIDDEN = 1e10
 
 
 def bend_length(
     problem: FrozenProblem, point: Point, unit: Tangent, ruler: Metric
 ) -> float | None:
-    """Return how far along a vector the gradient follows the Hessian, if that ends.
+    """Return the move along a vector over which the Hessian changes by its own size.
+
+    That is extrapolated from where the gradient stops following it; None if it never
+    does.
 
     Over very short moves it does not, since rounding hides them. So a bend counts only
     beyond a length at which the two agree.
@@ -81,7 +84,9 @@ def _bisected(error: Callable[[float], float], low: float, high: float) -> float
 def hidden_length(problem: FrozenProblem, point: Point) -> float:
     """Return a length for a critical point that is the origin but for rounding, or 0.
 
-    Centred data give such points.
+    Centred data give such points, and so does a structure at rest. There the gradient
+    follows the Hessian only over moves far beyond the point's size, and is no larger
+    than its change over the shortest of them.
     """
     geometry, metric = problem.geometry, problem.metric
     if not (geometry.is_cone and geometry.dim):
@@ -95,8 +100,8 @@ def hidden_length(problem: FrozenProblem, point: Point) -> float:
 
     size = metric.size(point)
     if not is_slight(PROBE * size):
-        return 0.0
-    move = first = UNRESOLVED * size or REACH**-2
+        return 0.0  # The size is real, since it shows in the cost.
+    move = first = UNRESOLVED * size if size else SHORTEST_LENGTH
     product = problem.riemannian_hessian(point, unit)
     stiffness = metric.dual_norm(point, product)
     force = metric.dual_norm(point, problem.riemannian_gradient(point))
@@ -107,6 +112,6 @@ def hidden_length(problem: FrozenProblem, point: Point) -> float:
         if not (is_slight(move) or 0 < stiffness * move < FORCE_MULTIPLE * force):
             return 0.0
     if move == first or force > stiffness * move:
-        return 0.0
+        return 0.0  # The size is resolved, or the point is not critical.
     bends = bend_length(problem, point, unit, metric)
     return min(HIDDEN * move, bends or math.inf)

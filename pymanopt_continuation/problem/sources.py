@@ -30,7 +30,7 @@ from .backends import Backend
 from .derivatives import AmbientOperator, Derivatives, parameter_scale
 from .hessian_matrix import Matrix, evaluate_matrix
 from .returns import checked, checked_cost, grouped
-from .steps import Steps
+from .steps import DifferenceSteps
 
 # The keywords by which a user can give the Hessian.
 HESSIANS = ("riemannian_hessian", "euclidean_hessian", "hessian_matrix")
@@ -58,7 +58,7 @@ class UserDerivatives(Derivatives):
         # Whether the backend has each derivative right, once that is known.
         self._audited: dict[str, bool] = {}
         self._traces: bool | None = None
-        self._steps = Steps(geometry)
+        self._steps = DifferenceSteps(geometry)
         self._matrix: Callable[[Point, float], Matrix] | None = None
         if "hessian_matrix" in given:
             self._matrix = PointCache(partial(evaluate_matrix, given["hessian_matrix"]))
@@ -72,7 +72,7 @@ class UserDerivatives(Derivatives):
         """Return a copy that reads the data at every call, and shares the audits."""
         twin = copy.copy(self)
         twin.backend = self.backend.refreshed(compiles=False)
-        twin._steps = Steps(self.geometry)
+        twin._steps = DifferenceSteps(self.geometry)
         if self._matrix is not None:
             twin._matrix = partial(evaluate_matrix, self.given["hessian_matrix"])
         return twin

@@ -6,6 +6,7 @@ own, a cheap test shows that it does not, and each part gets its own.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,50 +40,62 @@ SAMPLES = 4
 LEAST_SLACK = 3
 
 
-class Steps:
+class WholeStep(NamedTuple):
+    """A size of point, the range measured there, and the geometry's own step there."""
+
+    size: float
+    linear: LinearRange
+    usual: float
+
+
+class PartSteps(NamedTuple):
+    """The parts' sizes at the last test, and their steps if they need their own."""
+
+    sizes: np.ndarray
+    steps: np.ndarray | None
+
+
+class DifferenceSteps:
     """The steps for one cost, which are kept for as long as they suit the point."""
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
-        # A size of point, the range measured there, and the geometry's own step.
-        self._whole = 0.0, LinearRange(None, 0.0), 0.0
-        # The parts' sizes at the last test, and their steps if they need their own.
-        self._parts: tuple[np.ndarray, np.ndarray | None] | None = None
+        self._whole = WholeStep(0.0, LinearRange(None, 0.0), 0.0)
+        self._parts: PartSteps | None = None
         # How often a part was seen to have shrunk, since the steps last changed.
         self._shrinkings = 0
 
     def whole(self, cost: Cost, field: Field, point: Point) -> float:
         """Return one step, that suits the units and the precision of the gradient."""
-        geometry = self._geometry
+        geometry, known = self._geometry, self._whole
         size = geometry.length_scale(point)
-        known, linear, plain = self._whole
-        if size and max(size, known) * RESCALE < (linear.length or 0.0):
-            return linear.step  # So near the origin, the size says nothing.
-        if not known / RESCALE < size < known * RESCALE:
+        if size and max(size, known.size) * RESCALE < (known.linear.length or 0.0):
+            return known.linear.step  # So near the origin, the size says nothing.
+        usual = geometry.difference_step(point)
+        if not known.size / RESCALE < size < known.size * RESCALE:
             with np.errstate(all="ignore"):
                 linear = linear_range(geometry, cost, field, point)
-            plain = geometry.difference_step(point)
-            self._whole = size, linear, plain
-        return linear.step * geometry.difference_step(point) / plain
+            known = self._whole = WholeStep(size, linear, usual)
+        return known.linear.step * usual / known.usual
 
     def by_part(self, cost: Cost, field: Field, point: Point) -> float | np.ndarray:
         """Return a step for each part of the point, or one step if that serves all."""
         geometry, known = self._geometry, self._parts
         steps: float | np.ndarray
-        if known is None or known[1] is None:
+        if known is None or known.steps is None:
             steps = self.whole(cost, field, point)
         else:
-            steps = known[1]
+            steps = known.steps
         if len(geometry.part_dimensions) == 1:
             return steps
         sizes = geometry.part_sizes(point)
-        if known is not None and not self._is_due(known[0], sizes, steps):
+        if known is not None and not self._is_due(known.sizes, sizes, steps):
             return steps
         with np.errstate(all="ignore"):
             if not _serve(geometry, cost, field, point, steps):
                 steps = part_ranges(geometry, cost, field, point, steps).steps
                 self._shrinkings = 0
-        self._parts = sizes, steps if isinstance(steps, np.ndarray) else None
+        self._parts = PartSteps(sizes, steps if isinstance(steps, np.ndarray) else None)
         return steps
 
     def _is_due(
@@ -117,6 +130,7 @@ def _serve(
     sample = np.unique(suspects[places])
     own = part_ranges(geometry, cost, field, point, steps, sample)
     # Far from its origin, a part has fewer digits to spare for a step that is off.
+    # The best step of a central difference goes with the cube root of the rounding.
     remoteness = np.fmax(geometry.part_sizes(point) / own.lengths, 1.0)
     slack = np.fmax(ALIKE / np.cbrt(remoteness), LEAST_SLACK)
     suits = (shortest <= slack * own.steps) & (own.steps <= slack * longest)
@@ -145,6 +159,7 @@ def _suspects(
         errors += steps * geometry.part_norms(point, third)
         # Central differences are blind to an even function, however long the step.
         bends += steps * geometry.part_norms(point, ahead + behind - 2.0 * here)
+        # The error of a difference is about the square of its bend.
         sound = (errors <= INACCURATE * rows) & (bends <= INACCURATE**0.5 * rows)
         sound &= ~rounded
         faint = rows <= FAINT * rows.max()

@@ -45,14 +45,15 @@ HURRY = 4
 # is given up.
 REACH = 0.5
 
-# That needs room to shorten the step by this factor.
+# A correction is given up for that only if the step can still be shortened by this
+# factor.
 ROOM = 100
 
 # A step goes this share of the way to where the lowest eigenvalue will vanish.
 APPROACH = 0.9
 
 # Where the forecast is steady, it goes up to this share.
-CLOSEST = 0.997
+CLOSEST_APPROACH = 0.997
 
 # The step after a jump moves the point by so many jumps: past a pitchfork, the jump is
 # the only length that the new branch has.
@@ -124,11 +125,9 @@ class AdaptiveSteps:
         return self.detect_jumps and state.run.family.is_fixed
 
     def _plan(self, state: PathState) -> Plan:
-        size, last, detects = (
-            state.step_size or state.span,
-            state.current,
-            self._detects(state),
-        )
+        size = state.step_size or state.span
+        last = state.current
+        detects = self._detects(state)
         if not last.continuous and last.events and not state.rejections:
             size = _after_jump(state)
         if detects and state.samples:
@@ -149,11 +148,9 @@ class AdaptiveSteps:
         )
 
     def _verdict(self, state: PathState, trial: Trial) -> Verdict:
-        size, failure, memory = (
-            trial.step_size,
-            trial.correction.failure,
-            _memory(state),
-        )
+        size = trial.step_size
+        failure = trial.correction.failure
+        memory = _memory(state)
         if not state.current.continuous and not state.rejections:
             memory = Memory(
                 creeping=memory.creeping, branch_start=state.current.parameter
@@ -243,7 +240,7 @@ def _approach(state: PathState) -> float:
         return APPROACH * ahead
     moved = abs(samples[-1].parameter - samples[-2].parameter)
     share = 1 - 2 * abs(before - moved - ahead) / before
-    return ahead * min(max(share, APPROACH), CLOSEST)
+    return ahead * min(max(share, APPROACH), CLOSEST_APPROACH)
 
 
 def _retreat(state: PathState, size: float) -> float:
@@ -286,7 +283,8 @@ def _least_error(trial: Trial, limits: Limits) -> tuple[float, Tangent | None]:
     error = step_error(trial, trial.tangent, probes, limits)
     has_others = len(state.steps) > 1 or not state.current.continuous
     if error > 1 and trial.tangent is not None and has_others:
-        # An inexact Hessian spoils the tangents, but not the points.
+        # An inexact Hessian spoils the tangents, but not the points. Without them the
+        # interpolant has a lower order, and needs a probe near each end too.
         without = step_error(trial, None, probes + 2, limits)
         if without < min(error / 2, 1):
             return without, None

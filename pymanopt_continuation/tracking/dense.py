@@ -16,7 +16,7 @@ CUBIC = 4
 NEIGHBOURS = 3
 
 # A neighbour closer than this share of the step adds only noise.
-CLOSEST = 0.1
+LEAST_SPACING = 0.1
 
 
 def parameter_spline(steps: Sequence[Step]) -> CubicHermiteSpline:
@@ -52,7 +52,7 @@ def between(
         return lam, nodes[0].point
     if sum(n.conditions for n in nodes) == CUBIC:
         return lam, interpolate(geometry, nodes, at)
-    spacing = CLOSEST * abs(position(last) - position(first))
+    spacing = LEAST_SPACING * abs(position(last) - position(first))
     behind = _neighbours(steps, index - 1, -1, spacing)
     ahead = _neighbours(steps, index, 1, spacing)
     nodes += sorted(behind + ahead, key=lambda n: abs(n.time - at))[:CUBIC]

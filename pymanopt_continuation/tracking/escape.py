@@ -22,6 +22,10 @@ RUNG = 3
 # The first length is this share of the point's size, where slopes still have digits.
 SHORTEST = 1e-9
 
+# A part with little energy is searched from this share. It covers 18 more decades,
+# which is as far as units spread.
+FINEST = 1e-27
+
 # Beyond this share of the size, a descent goes on better than a straight line.
 LONGEST = 0.3
 
@@ -45,11 +49,11 @@ class Side(NamedTuple):
 class Escape(NamedTuple):
     """A point downhill.
 
-    It `is_plain` if both ways down were seen, and the slope there is beyond rounding.
+    It `is_clear` if both ways down were seen, and the slope there is beyond rounding.
     """
 
     point: Point
-    is_plain: bool = True
+    is_clear: bool = True
 
 
 def off_saddle(
@@ -67,7 +71,9 @@ def off_saddle(
     if not bend < 0:
         return None
     slope = geometry.inner_product(point, gradient, unit)
+    # The slope that the gradient could have along the vector, if nothing cancelled.
     allowed = geometry.part_norms(point, gradient) @ geometry.part_norms(point, unit)
+    # The slope from rounding those parts of the point that the vector moves.
     shares = geometry.part_norms(point, metric.weighted(unit, 1))
     rounding = rounding_floor(problem, point) * metric.length(
         shares * geometry.part_sizes(point) / shares.max()
@@ -84,7 +90,7 @@ def off_saddle(
         _side(problem, point, way, bend, allowed / -bend, size)
         for way in (unit, -1.0 * unit)
     )
-    is_plain = bool(
+    is_clear = bool(
         first and second and -bend * min(first.length, second.length) > rounding
     )
     if first and second:
@@ -96,7 +102,7 @@ def off_saddle(
             first = second
     side = first or second
     return side and Escape(
-        geometry.retraction(point, side.length * side.unit), is_plain
+        geometry.retraction(point, side.length * side.unit), is_clear
     )
 
 
@@ -112,7 +118,7 @@ def _side(
     usual = max(SHORTEST * size, least)
     # The well of a part with little energy may lie wholly below the usual first length.
     return _walk(problem, point, unit, bend, usual, LONGEST * size) or _walk(
-        problem, point, unit, bend, max(SHORTEST**3 * size, least), RUNG**2 * usual
+        problem, point, unit, bend, max(FINEST * size, least), RUNG**2 * usual
     )
 
 

@@ -143,7 +143,11 @@ def clear_of(state: PathState, lost_at: float, saddle: Trial, found: Trial) -> T
 def _is_deep(saddle: Trial) -> bool:
     """Tell whether the eigenvalue and the way down stand well out of their noise."""
     escape, spectrum = saddle.escape, saddle.spectrum
-    if not (escape and escape.is_plain and -spectrum.lowest > DEPTH * spectrum.zero[0]):
+    if not (
+        escape
+        and escape.is_clear
+        and -spectrum.lowest > DEPTH * spectrum.null_bounds[0]
+    ):
         return False
     fall = saddle.correction.cost - saddle.problem.cost(escape.point)
     return fall > DEPTH * saddle.correction.noise

@@ -81,7 +81,7 @@ class Follower:
             while self.state.current.parameter != self.run.end:
                 yield from self._step()
         except Halt:
-            yield from self._release()  # Only a budget leaves steps unexamined.
+            yield from self._release()  # Steps that still wait are kept, unexamined.
             raise
 
     def _begin(self) -> Iterator[Step]:
@@ -109,6 +109,7 @@ class Follower:
                 verdict = judged(self._controller, trial)
         self.state = replace(state, step_size=verdict.size, memory=verdict.memory)
         if state.waiting and not (verdict.accepted and is_routine(trial)):
+            # Go back, and take the steps that wait again, examining each.
             self.state = replace(self._released, examine_until=trial.parameter)
         elif not (verdict.accepted and trial.converged):
             yield from self._reject(trial, may_retry=not verdict.accepted)
@@ -124,7 +125,7 @@ class Follower:
         if trial.jumped and trial.step_size <= state.resolution:
             before = state.current.point
             event = Event("jump", trial.parameter, trial.point, point_before=before)
-        elif trial.examined and not trial.jumped:
+        elif trial.examined_hessian and not trial.jumped:
             event = branch_point_passed(trial)
             if event:
                 self.state = replace(self.state, last_branch_point=event.parameter)
@@ -142,11 +143,10 @@ class Follower:
         state, run, lam = self.state, self.run, trial.parameter
         size = abs(lam - state.current.parameter) if state.steps else 0.0
         is_minimum, morse_index = False if state.follows_saddle else None, None
-        if trial.examined:
+        if trial.examined_hessian:
             morse_index = trial.spectrum.morse_index
-        if trial.examined and not state.follows_saddle:
+        if trial.examined_hessian and not state.follows_saddle:
             is_minimum = trial.spectrum.decided or None
-            morse_index = 0 if is_minimum else None
         step = run.record(
             lam,
             trial.correction,
@@ -165,17 +165,17 @@ class Follower:
             state, trial, earlier, is_corner or trial.corrector.is_cautious
         )
         self._push(step, trial.correction.distance)
-        if trial.examined or not state.examines_at(lam):
+        if trial.examined_hessian or not state.examines_at(lam):
             yield from self._release()
         run.check(step)
-        if trial.examined and lam == run.end and is_minimum is None:
+        if trial.examined_hessian and lam == run.end and is_minimum is None:
             raise Halt(Status.UNDECIDED)
 
     def _push(self, step: Step, error: float) -> None:
         """Make a step the latest, and let it wait; a jump wipes what came before."""
         state, work = self.state, self.run.work
         step = replace(step, **state.charged.since(work))  # type: ignore[arg-type]
-        steps, corrected, tolerance = state.steps, state.corrected, state.tolerance
+        steps, guides, tolerance = state.steps, state.corrected, state.tolerance
         if not steps:
             tolerance = replace(tolerance, origin=step.point)
         elif step.continuous:
@@ -185,13 +185,13 @@ class Follower:
             # The size of the jump is a length of the new branch; the old travel is not.
             travel = state.geometry.part_distances(steps[-1].point, step.point)
             tolerance = replace(tolerance, origin=step.point, travel=travel)
-            steps = corrected = ()
-        if step._accepted_iterations or not corrected:
-            corrected = (*corrected, step)[-CORRECTED:]
+            steps = guides = ()
+        if step._accepted_iterations or not guides:
+            guides = (*guides, step)[-CORRECTED:]
         self.state = replace(
             state,
             steps=(*steps, step)[-RECENT:],
-            corrected=corrected,
+            corrected=guides,
             waiting=(*state.waiting, step),
             tolerance=tolerance,
             error=error,
@@ -217,10 +217,15 @@ class Follower:
         raise failure.after_shortening() if size else failure
 
     def _leave_saddle(self, found: Trial) -> Iterator[Step]:
-        """Go up to where the path lost its stability, and descend just beyond."""
+        """Go up to where the path lost its stability, and descend just beyond.
+
+        The loss was `found` at a saddle further on. If only the end of the path
+        matters, the descent starts there, and no event is recorded.
+        """
         state, trial, lost_at = self.state, found, None
         halfway = (state.current.parameter + found.parameter) / 2
-        if state.examines_at(halfway):
+        way_matters = state.examines_at(halfway)
+        if way_matters:
             lost_at = found.parameter
             if found.step_size > state.resolution:
                 lost_at, stable, trial = before_saddle(found)
@@ -228,6 +233,8 @@ class Follower:
                     yield from self._accept(stable, None)
             if trial.converged and not trial.jumped:
                 trial = clear_of(self.state, lost_at, trial, found)
+        # The trial is now a saddle, or a minimum on another branch, or else the
+        # negative eigenvalue was not confirmed and the branch goes on.
         jumped = trial.converged and (trial.escape is not None or trial.jumped)
         trial = descend(trial)
         if trial.parameter == self.run.end:
@@ -308,7 +315,7 @@ def attempt(state: PathState, lam: float) -> Trial:
 
 def scrutinised(trial: Trial) -> Trial:
     """Examine a trial if that is due, and certify it if it is the last."""
-    if is_due(trial) and not trial.examined:
+    if is_due(trial) and not trial.examined_hessian:
         trial = examine(trial)
     if trial.parameter == trial.state.run.end and not is_unstable(trial):
         return finish(trial)
@@ -317,8 +324,8 @@ def scrutinised(trial: Trial) -> Trial:
 
 def finish(trial: Trial) -> Trial:
     """Certify the last point, and examine it again if that moved it."""
-    was_examined, trial = trial.examined is not None, certify(trial)
-    if was_examined and trial.converged and not trial.examined:
+    was_examined, trial = trial.examined_hessian is not None, certify(trial)
+    if was_examined and trial.converged and not trial.examined_hessian:
         return examine(trial)
     return trial
 
@@ -352,7 +359,7 @@ def is_due(trial: Trial) -> bool:
 
 def is_routine(trial: Trial) -> bool:
     """Tell whether a trial casts no doubt on the steps that wait before it."""
-    if not (trial.converged and trial.examined):
+    if not (trial.converged and trial.examined_hessian):
         return trial.converged
     softened = (trial.state.curvature or 0.0) > MAX_CHANGE * trial.spectrum.positive
     return not (softened or is_unstable(trial) or trial.jumped)
@@ -360,7 +367,7 @@ def is_routine(trial: Trial) -> bool:
 
 def is_unstable(trial: Trial) -> bool:
     """Tell whether a trial is no minimum, or the first with a negative eigenvalue."""
-    if not (trial.converged and trial.examined):
+    if not (trial.converged and trial.examined_hessian):
         return False
     if trial.escape is not None:
         return True
@@ -383,20 +390,20 @@ def learnt(
     state: PathState, trial: Trial, samples: Sequence[Sample], restarts: bool
 ) -> PathState:
     """Return the state with the metric and the eigenvalues of an accepted trial."""
-    corrected = () if restarts else state.corrected
-    if not trial.examined:
+    guides = () if restarts else state.corrected
+    if not trial.examined_hessian:
         # The eigenvalues last measured still serve in a better factor.
         metric = trial.problem.metric
         if metric.spectrum is None and state.metric.spectrum is not None:
             metric = state.metric
-        return replace(state, corrected=corrected, metric=metric)
+        return replace(state, corrected=guides, metric=metric)
     metric = trial.hessian.stand_in()
     return replace(
         state,
-        corrected=corrected,
+        corrected=guides,
         metric=metric,
         samples=(*samples, Sample.of(trial.parameter, trial.spectrum))[-SAMPLES:],
         tolerance=replace(state.tolerance, floor=noise_floor(trial)),
         firmest=max(trial.spectrum.positive, state.firmest if samples else 0.0),
-        least_condition=min(state.least_condition, condition(metric)),
+        least_condition=min(state.least_condition, condition(metric) or math.inf),
     )

@@ -52,21 +52,23 @@ def examine(trial: Trial) -> Trial:
         if curvature == math.inf:
             return trial
         if curvature is None:
-            tolerance, curvature = (
-                replace(tolerance, relative=0.0),
-                trial.spectrum.positive,
-            )
+            tolerance = replace(tolerance, relative=0.0)
+            curvature = trial.spectrum.positive
         more = trial.state.run.correct(
             _finisher(trial), problem, trial.point, tolerance, curvature
         )
         trial = trial.extended(more)
-        if trial.examined:
+        if trial.examined_hessian:
             return trial
     return _with_hessian(trial) if trial.converged else trial
 
 
 def _with_hessian(trial: Trial) -> Trial:
-    return trial if trial.examined else replace(trial, examined=trial.hessian)
+    return (
+        trial
+        if trial.examined_hessian
+        else replace(trial, examined_hessian=trial.hessian)
+    )
 
 
 def _finisher(trial: Trial) -> Corrector:
@@ -112,7 +114,7 @@ def _polished(trial: Trial) -> Trial:
     if not (more.converged and more.iterations):
         return trial
     more = replace(more, failure=None, distance=trial.correction.distance)
-    return replace(trial.extended(more), examined=None)
+    return replace(trial.extended(more), examined_hessian=None)
 
 
 def _softest(trial: Trial, problem: FrozenProblem, floor: float) -> float | None:
@@ -125,7 +127,7 @@ def _softest(trial: Trial, problem: FrozenProblem, floor: float) -> float | None
     spectrum, metric, point = trial.spectrum, problem.metric, trial.point
     gradient = problem.riemannian_gradient(point)
     if not spectrum.nullity or trial.tolerance.is_absolute:
-        return trial.hessian.softness(gradient)
+        return trial.hessian.update_curvature(gradient)
     force = metric.dual_norm(point, gradient)
     if force <= floor * metric.size(point):
         return spectrum.positive
@@ -145,10 +147,8 @@ def descend(trial: Trial) -> Trial:
         state = replace(trial.state, metric=trial.hessian.metric.diagonal())
         softest: float | None = -trial.spectrum.lowest
         if trial.spectrum.downhill is None:  # With no curvature, no distance is known.
-            state, softest = (
-                replace(state, tolerance=replace(state.tolerance, relative=0.0)),
-                None,
-            )
+            state = replace(state, tolerance=replace(state.tolerance, relative=0.0))
+            softest = None
         lower = corrected(state, trial.parameter, trial.escape.point, DESCENT, softest)
         whole = trial.correction.then(lower.correction)
         trial = examine(
@@ -171,7 +171,7 @@ def certify(trial: Trial) -> Trial:
         problem: FrozenProblem, point: Point, tolerance: Tolerance
     ) -> Correction:
         tolerance = replace(
-            tolerance, floor=noise_floor(trial) if trial.examined else 0.0
+            tolerance, floor=noise_floor(trial) if trial.examined_hessian else 0.0
         )
         known = problem.metric.spectrum
         curvature = known.positive if known and known.positive < math.inf else None

@@ -10,7 +10,7 @@ from .records import Step, node
 from .state import PathState, Predictor
 
 # Two nodes closer than this share of the step ahead would magnify their errors.
-CLOSEST = 0.01
+LEAST_SPACING = 0.01
 
 # From so many points, a drift along the orbit of a symmetry grows only slowly.
 SYMMETRIC_NODES = 4
@@ -69,7 +69,9 @@ def _spread(steps: Sequence[Step], lam: float) -> list[Node]:
     """List the steps from the latest back, without those too close to extrapolate."""
     nodes = [node(steps[-1])]
     for step in reversed(steps[:-1]):
-        if abs(step.parameter - nodes[-1].time) > CLOSEST * abs(lam - nodes[0].time):
+        if abs(step.parameter - nodes[-1].time) > LEAST_SPACING * abs(
+            lam - nodes[0].time
+        ):
             nodes.append(node(step))
     return nodes
 

@@ -72,8 +72,8 @@ class Step:
     continuous : bool
         False if the previous step lies on another branch.
     is_minimum : bool or None
-        Whether the Hessian has no negative eigenvalue; None if that is undecided, or
-        was not examined here.
+        Whether the cost curves down in no direction, by more than the tolerance
+        accounts for; None if that is undecided, or was not examined here.
     morse_index : int or None
         The number of negative eigenvalues of the Hessian; None if it was not examined
         here, or they could not be counted.

@@ -60,6 +60,9 @@ def landings(run: Run, grid: Iterable[float]) -> list[float]:
 class PathState:
     """All that is known at the latest step. It is replaced, and never changed.
 
+    Only its cache of `tangents`, and the `relay` to a wrapped controller, are filled
+    in.
+
     Attributes
     ----------
     steps : tuple of Step

@@ -167,7 +167,7 @@ class _Probe:
         geometry, along = state.geometry, None
         if state.examines or state.predictor.tangents != "never":
             there = geometry.transport(point, trial.point, gradient)
-            update = trial.linear.solve(there, PROBE_RESIDUAL)
+            update = trial.hessian_for_solves.solve(there, PROBE_RESIDUAL)
             along = geometry.transport(trial.point, point, update)
         elif trial.miss > trial.error:
             along = geometry.transport(trial.prediction, point, trial.update)

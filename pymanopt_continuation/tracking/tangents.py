@@ -29,8 +29,8 @@ def solve_tangent(
 ) -> Tangent:
     """Return dx/dλ, or zero if that is not finite.
 
-    It has the relative residual `rtol` or better, and is meant for a step of that
-    `share` of the interval from a point with that relative `error`. A path at rest
+    Its relative residual is `rtol`, or less for a step that is a small `share` of the
+    interval, but no less than the point's relative `error` warrants. A path at rest
     does not ask for the `hessian`.
     """
     rtol = max(

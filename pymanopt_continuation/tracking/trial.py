@@ -58,6 +58,7 @@ class Trial:
     """A predicted and corrected point, for a controller to accept or reject.
 
     Lengths are in the state's metric. Correcting or examining it gives a new trial.
+    `spectrum`, `escape` and `jumped` may have to find the lowest eigenvalues, once.
 
     Attributes
     ----------
@@ -77,7 +78,7 @@ class Trial:
     corrector: Corrector
     correction: Correction
     # Its Hessian, once that has been examined.
-    examined: Hessian | None = None
+    examined_hessian: Hessian | None = None
     # The spectrum at a saddle nearby, whose negative eigenvalue must not be missed.
     crossing: Spectrum | None = None
 
@@ -114,7 +115,7 @@ class Trial:
 
     def extended(self, more: Correction) -> "Trial":
         """Add a further correction, keeping the Hessian unless that is outdated."""
-        examined = self.examined
+        examined = self.examined_hessian
         if more.iterations or not more.converged:
             metric, length = self.tolerance.ruler(more.metric, more.point)
             moved = metric.distance(self.point, more.point)
@@ -124,7 +125,7 @@ class Trial:
             self,
             problem=self.problem.measured_in(more.metric),
             correction=self.correction.then(more),
-            examined=examined,
+            examined_hessian=examined,
         )
 
     @property
@@ -163,23 +164,25 @@ class Trial:
         return self.miss <= CLOSE * self.chord + self.error
 
     @cached_property
-    def linear(self) -> Hessian:
+    def hessian_for_solves(self) -> Hessian:
         """The Hessian, to solve with."""
-        return self.examined or self.state.run.chooser.for_solves(
+        return self.examined_hessian or self.state.run.chooser.for_solves(
             self.problem, self.point
         )
 
     @cached_property
     def hessian(self) -> Hessian:
         """The Hessian, with its lowest eigenvalues."""
-        if self.examined:
-            return self.examined
+        if self.examined_hessian:
+            return self.examined_hessian
         run, problem = self.state.run, self.problem
         if self.crossing:
             problem = problem.measured_in(
                 replace(problem.metric, spectrum=self.crossing)
             )
-        return run.chooser.examined(problem, self.point, run.family.risk, self.linear)
+        return run.chooser.examined(
+            problem, self.point, run.family.risk, self.hessian_for_solves
+        )
 
     @property
     def spectrum(self) -> Spectrum:
@@ -205,7 +208,12 @@ class Trial:
         error = self.correction.distance
         error = error and error / state.size(self.problem, self.point)
         return solve_tangent(
-            self.problem, self.point, lambda: self.linear, rtol, share, error
+            self.problem,
+            self.point,
+            lambda: self.hessian_for_solves,
+            rtol,
+            share,
+            error,
         )
 
     @cached_property
@@ -243,6 +251,8 @@ class Trial:
         force = metric.dual_norm(start.point, start.gradient)
         if self.falls_more_than(2 * force * self.miss):
             return True
+        # Last, the point may have moved many times ‖gradient‖/μ, with μ the lowest
+        # eigenvalue at either end.
         # A factor is only as good as the Hessian was, but the user's may be any scale.
         pull = force if metric.inverse else metric.norm(start.point, start.update)
         least = CONVEX_MARGIN * pull / self.miss
@@ -264,11 +274,14 @@ class Trial:
         return not is_short or excess > measure_noise(problem, self.point).cost
 
 
-def condition(metric: Metric) -> float:
-    """Return the condition number at the last examination, up to a constant."""
-    return (
-        metric.typical_stiffness / metric.spectrum.positive if metric.spectrum else 0.0
-    )
+def condition(metric: Metric) -> float | None:
+    """Return the condition number at the last examination, up to a constant.
+
+    It is None before the first, and where the cost is flat.
+    """
+    if metric.spectrum is None or metric.spectrum.positive == math.inf:
+        return None
+    return metric.typical_stiffness / metric.spectrum.positive
 
 
 def corrected(
@@ -282,7 +295,7 @@ def corrected(
     run, reach = state.run, math.inf
     if corrector is None:
         corrector, reach = state.corrector, state.plan.reach
-        crawls = condition(state.metric) > WORSE * state.least_condition
+        crawls = (condition(state.metric) or 0.0) > WORSE * state.least_condition
         if corrector.is_first_order and crawls:
             corrector = Descent()
     elif corrector.stays_on_saddles:

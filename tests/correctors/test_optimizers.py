@@ -4,7 +4,12 @@ import pymanopt
 import pytest
 from pymanopt import manifolds as m
 
-from pymanopt_continuation import RiemannianBFGS, RiemannianNewton
+from pymanopt_continuation import (
+    ContinuationSolver,
+    ParametricProblem,
+    RiemannianBFGS,
+    RiemannianNewton,
+)
 from tests.cases import Eigenvector, plain, symmetric
 
 EIGEN = Eigenvector()
@@ -126,3 +131,20 @@ def test_a_tolerance_below_rounding_level_stops_promptly(kind):
     optimizer = kind(verbosity=0, min_gradient_norm=0)
     result = optimizer.run(EIGEN.problem().at(1), initial_point=EIGEN.exact(0))
     assert result.gradient_norm < 1e-13 and result.iterations < 100
+
+
+def test_a_flat_start_does_not_retire_a_first_order_corrector():
+    runs = []
+
+    class Counting(pymanopt.optimizers.ConjugateGradient):
+        def run(self, *arguments, **keywords):
+            runs.append(None)
+            return super().run(*arguments, **keywords)
+
+    problem = ParametricProblem(m.Sphere(2), lambda x, lam: -lam * (lam * x[0] + x[1]))
+    solver = ContinuationSolver(
+        corrector=Counting(), steps=10, predictor="classical", verbosity=0
+    )
+    result = solver.run(problem, initial_point=[0, 1])
+    assert result.point == pytest.approx(np.sqrt([0.5, 0.5]), abs=1e-6)
+    assert len(runs) >= 10

@@ -9,8 +9,7 @@ from ..._status import Halt, Status
 from ...correctors.base import Correction
 from ...geometry.arrays import Point, Tangent, is_finite
 from ...hessian import Border, Hessian, MatrixFree, Metric
-from ...hessian.krylov import ROUNDING
-from ...problem.diagnosis import measure_noise, rounding_floor
+from ...problem.diagnosis import measure_noise, rounding_floor, typical_curvature
 from ...problem.frozen import FrozenProblem
 from .curve import Curve, CurvePoint, Direction, Rejected
 
@@ -34,7 +33,10 @@ MAX_UPDATES = 12
 # The relative residual of an update is at most this, and falls with its length.
 LOOSEST = 1e-3
 
-# It need be no smaller than this, since the next update makes up for it.
+# The last update aims at this share of the distance allowed.
+SAFETY = 0.1
+
+# A residual need be no smaller than this, since the next update makes up for it.
 TIGHTEST = 1e-9
 
 # The relative residual of a tangent, whose rate locates a turn to that precision.
@@ -154,8 +156,8 @@ def _singular_tangent(
     if curve.norm(point, kept) > ALONG_NULL * curve.norm(point, before):
         return kept
     unmatched = null_part(rate)
-    typical = rounding_floor(problem.measured_in(metric), point) / ROUNDING
-    noise = max(spectrum.zero.max(), RATE_NOISE * typical)
+    typical = typical_curvature(problem.measured_in(metric), point)
+    noise = max(spectrum.null_bounds.max(), RATE_NOISE * typical)
     noise *= curve.unit * curve.norm(point, regular)
     allowed = max(INCONSISTENT * metric.dual_norm(point, rate), noise)
     return (
@@ -220,7 +222,10 @@ def newton(
 
 def _forcing(metric: Metric, left: float, aim: float) -> float:
     """Return the relative residual for an update, given the distance left."""
-    rtol = min(max(left, aim / 10 / (left or aim)), LOOSEST)
+    # A residual as small as that distance converges quadratically. The last update
+    # needs only to get well below the aim.
+    enough = SAFETY * aim / (left or aim)
+    rtol = min(max(left, enough), LOOSEST)
     if (near := metric.spectrum) is not None:
         # The residual hardly shows an error along an eigenvalue that has all but
         # vanished.

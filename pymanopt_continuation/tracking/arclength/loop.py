@@ -164,6 +164,7 @@ class CurveFollower:
             tolerance = replace(tolerance, floor=floor)
             return run.correct(OnBranch(), problem, point, tolerance, softest)
 
+        # With no limit this takes no step, and only estimates the one that is left.
         first = correct(problem, step.point, Tolerance(relative=math.inf))
         final = certified(problem, first, correct)
         if final.failure and not final.converged:
@@ -179,10 +180,8 @@ class CurveFollower:
 
     def settle(self, steps: Sequence[Step], at: float) -> Step:
         """Return an accurate step at an arclength within the last of `steps`."""
-        guess, near = (
-            between(self.run.geometry, steps, len(steps) - 1, at),
-            self._previous,
-        )
+        guess = between(self.run.geometry, steps, len(steps) - 1, at)
+        near = self._previous
         with _halting():
             problem, correction = newton(
                 self._curve, *guess, near.metric, near, ACCURATE

@@ -25,10 +25,10 @@ TestFunction = Callable[[CurvePoint], float]
 
 # The last bracket of an eigenvalue's zero is this share of the step. Interpolating in
 # it gives 1e-8 in λ.
-CROSSING = 3e-5
+CROSSING_BRACKET = 3e-5
 
 # Where the curve turns, λ is stationary, so this wider bracket gives the same.
-TURN = 2e-3
+TURN_BRACKET = 2e-3
 
 # No bracket is narrower than this, since Newton's method is singular inside it.
 NARROWEST = 1e-7
@@ -75,20 +75,21 @@ def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
             continue
         is_turn = abs(first - last) == 1 and _way(curve, a) * _way(curve, b) < 0
         left, right = _narrowed(
-            curve, right, b, eigenvalue, TURN if is_turn else CROSSING
+            curve, right, b, eigenvalue, TURN_BRACKET if is_turn else CROSSING_BRACKET
         )
         kind = "fold" if _way(curve, left) * _way(curve, right) <= 0 else "branch"
         at = _zero(left, right, eigenvalue)
         if kind == "fold" or _is_new(at, events):
             events.append(_event(curve, kind, left, right, at))
     if _way(curve, a) * _way(curve, b) < 0 and all(e.kind != "fold" for e in events):
-        left, right = _narrowed(curve, a, b, _rate, TURN)
+        left, right = _narrowed(curve, a, b, _rate, TURN_BRACKET)
         roots = (
             parameter_spline([left.step, right.step])
             .derivative()
             .roots(extrapolate=False)
         )
         at = float(roots[0]) if len(roots) else _zero(left, right, _rate)
+        # Among too many negative eigenvalues to count, one may have crossed unseen.
         all_seen = a.spectrum.morse_index is not None
         if _is_new(at, events):
             events.append(
@@ -104,7 +105,7 @@ def _is_new(at: float, events: list[Event]) -> bool:
 def _negative_count(at: CurvePoint) -> int:
     """Return the Morse index, or as much of it as is known."""
     return at.spectrum.morse_index or int(
-        np.sum(at.spectrum.values < -at.spectrum.zero)
+        np.sum(at.spectrum.values < -at.spectrum.null_bounds)
     )
 
 

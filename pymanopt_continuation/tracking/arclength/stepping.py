@@ -8,7 +8,6 @@ import numpy as np
 
 from ..dense import parameter_spline
 from ..records import Step
-from ..run import MIN_STEP
 from .correction import ACCURATE, correct
 from .curve import Curve, CurvePoint, Rejected, tangent_of
 from .singularities import singular_points
@@ -32,6 +31,10 @@ SHORTEST_DIP = 1e-4
 
 # Positions within this share of a step are the same.
 SAME_POSITION = 1e-6
+
+# Values of λ within this share of the interval are the same, but for a spline's
+# rounding.
+SAME_PARAMETER = 1e-12
 
 # A step closes a loop if it passes the first point at this share of its own length,
 # which is well above the error of its cubic.
@@ -109,7 +112,7 @@ def _landed(
     spline = parameter_spline([here.step, there.step])
     turns = spline.derivative().roots(extrapolate=False)
     reached = spline([here.position, there.position, *turns])
-    slack = ACCURATE * MIN_STEP * curve.run.span
+    slack = SAME_PARAMETER * curve.run.span
     low, high = np.nanmin(reached) - slack, np.nanmax(reached) + slack
     gap, crossings = SAME_POSITION * (there.position - here.position), []
     for lam in landings[(low < landings) & (landings < high)].tolist():
@@ -137,10 +140,8 @@ def _closed(
     if not (is_near and here.position > 0 and ACCURATE < ahead < (1 + TURN**2) * width):
         return None
     lam, point = curve.inside(here, there, here.position + ahead)
-    tangent, offset = (
-        curve.carried(there, origin.point),
-        curve.chord(origin, point, lam),
-    )
+    tangent = curve.carried(there, origin.point)
+    offset = curve.chord(origin, point, lam)
     along = curve.inner(origin.point, tangent, offset)
     aside = curve.norm(origin.point, offset.plus(-along, tangent))
     cosine = curve.inner(origin.point, tangent, tangent_of(origin))

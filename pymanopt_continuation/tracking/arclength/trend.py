@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...hessian import Spectrum
 from .curve import CurvePoint
 
 # A step aims to change an eigenvalue by this share of the size that it lately had. A
@@ -43,20 +44,26 @@ class Trend(NamedTuple):
 
 def eigenvalue_trend(first: CurvePoint, second: CurvePoint, earlier: Trend) -> Trend:
     """Compare the eigenvalues that are known at both ends of a step."""
-    a, b = first.spectrum, second.spectrum
-    shared = min(len(a.values), len(b.values))
-    before, now = np.append(a.values, a.above), np.append(b.values, b.above)
-    known = np.arange(min(len(before), len(now)))
-    known = np.delete(known, np.flatnonzero(a.is_null[:shared] & b.is_null[:shared]))
-    if not len(known):
+    null = min(first.spectrum.nullity, second.spectrum.nullity)
+    before, now = (_without_symmetry(end.spectrum, null) for end in (first, second))
+    known = min(len(before), len(now))
+    if not known:
         return Trend()
-    before, now = before[known], now[known]
+    before, now = before[:known], now[:known]
     sizes = np.maximum(np.abs(before), np.abs(now))
     size = max(FORGETTING * earlier.size, float(sizes[np.argmin(np.abs(now))]))
     change = now - before
     excess = np.max(np.abs(change) / np.maximum(sizes, size)) / CHANGE
-    steps = np.min(-now / change, where=now * change < 0, initial=math.inf)
+    is_falling = (now * change < 0) & (np.abs(now) > VANISHED * size)
+    is_falling &= second.spectrum.nullity == null
+    steps = np.min(-now / change, where=is_falling, initial=math.inf)
     return Trend(size, float(excess), float(steps) * second.step.step_size)
+
+
+def _without_symmetry(spectrum: Spectrum, null: int) -> np.ndarray:
+    """Return the known eigenvalues, less the `null` ones that are nearest to zero."""
+    values = np.append(spectrum.values, spectrum.above)
+    return np.delete(values, np.argsort(np.abs(values))[:null])
 
 
 def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
@@ -66,7 +73,4 @@ def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
     """
     step = there.step
     is_null = there.spectrum.nullity > here.spectrum.nullity
-    if step.events or is_null or step.step_size <= trend.ahead:
-        return False
-    values = here.spectrum.values[~here.spectrum.is_null]
-    return bool(np.abs(values).min(initial=math.inf) > VANISHED * trend.size)
+    return step.step_size > trend.ahead and not (step.events or is_null)
