@@ -19,6 +19,7 @@ from .run import Run
 EventFunction = Callable[[Any, float], float]
 
 # Signs are sampled this many times over the interval, however long the steps are.
+# No step has more samples than that.
 SAMPLES = 64
 
 # A zero is located to this share of the gap between two samples.
@@ -65,7 +66,7 @@ def with_events(
         return step, False
     start, end = position(steps[-2]), position(step)
     share = abs(end - start) / (run.span if step.arclength is None else 1)
-    grid = np.linspace(start, end, math.ceil(SAMPLES * share) + 1).tolist()
+    grid = np.linspace(start, end, math.ceil(SAMPLES * min(share, 1)) + 1).tolist()
     geometry = run.geometry
     rough = {at: between(geometry, steps, len(steps) - 1, at) for at in grid[1:-1]}
     exact = {start: steps[-2], end: step}

@@ -105,3 +105,22 @@ def test_a_portal_sways_far_beyond_its_shortening():
     assert swayed.success and swayed.events == swayed.path[0].events
     assert swayed.path[-1].is_minimum
     assert np.abs(swayed.point).max() > 1000 * np.abs(fork.point).max()
+
+
+def test_a_capacitor_pulls_in_though_its_force_starts_from_rest():
+    gap, stiffness, charge = 1e-6, 50.0, 4e-20
+    problem = from_rest(
+        lambda x, volts: np.sum(stiffness * x**2 / 2 - charge * volts**2 / (gap - x)),
+        size=1,
+        last=40,
+    )
+
+    def near_contact(x, volts):
+        return x[0] - 0.8 * gap
+
+    near_contact.terminal = True
+    result = ArclengthSolver(verbosity=0).run(problem, events=near_contact)
+    assert [event.kind for event in result.events] == ["fold", "user"]
+    pull_in = np.sqrt(4 * stiffness * gap**3 / 27 / charge)
+    assert result.events[0].parameter == pytest.approx(pull_in, rel=1e-8)
+    assert len(result.path) < 40

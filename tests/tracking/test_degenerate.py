@@ -179,3 +179,38 @@ def test_an_eigenvalue_that_crosses_with_the_third_power():
     result = solver().run(problem, initial_point=[[1, 0], [-0.5, 0.8], [-0.5, -0.8]])
     assert places(result) == pytest.approx([1], abs=1e-3)
     assert result.iterations < 60 and result.path[-1].is_minimum
+
+
+@pytest.mark.parametrize("n", [150, 200])
+def test_a_large_condensate_turns_into_its_mirror_image_at_a_branch_point(n):
+    x, h = np.linspace(-6, 6, n, retstep=True)
+    kinetic = (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) / (2 * h**2)
+    matrix = kinetic + np.diag(x**2 / 2 + 4 * np.exp(-2 * x**2))
+    start = np.exp(-((x - 1.3) ** 2))
+    problem = problems.by_hand(
+        m.Sphere(n),
+        lambda u, g: u @ matrix @ u - g / h * np.sum(u**4),
+        lambda u, g: 2 * matrix @ u - 4 * g / h * u**3,
+        lambda u, v, g: 2 * matrix @ v - 12 * g / h * u**2 * v,
+        interval=(1, 0),
+    )
+    result = arclength().run(problem, initial_point=start / np.linalg.norm(start))
+    (fork,) = result.events
+    assert fork.kind == "branch"
+    assert result.point == pytest.approx(result.path[0].point[::-1], abs=1e-6)
+    # There the symmetric state has a null vector, beside the state's own direction.
+    u, g = fork.point, fork.parameter
+    multiplier = u @ matrix @ u - 2 * g / h * np.sum(u**4)
+    hessian = matrix - np.diag(6 * g / h * u**2 + multiplier)
+    assert abs(np.linalg.eigvalsh(hessian)[1]) < 1e-5
+
+
+def test_a_branch_point_found_from_its_ordered_side_is_simple_in_any_units():
+    def cost(x, kelvin):
+        return 3.3e5 * (kelvin - 383) * x[0] ** 2 + 3.9e8 * x[0] ** 4 + 8e10 * x[1] ** 2
+
+    problem = ParametricProblem(m.Euclidean(2), cost, interval=(300, 500))
+    (fork,) = arclength().run(problem, initial_point=[0.3, 0]).events
+    trunk = arclength().switch_branch(problem, fork)
+    assert trunk.parameter in (300, 500)
+    assert trunk.point == pytest.approx([0, 0], abs=1e-9)

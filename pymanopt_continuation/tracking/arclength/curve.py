@@ -38,10 +38,14 @@ def tangent_of(step: Step) -> Direction:
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """A step, with the metric that its Hessian gives the points nearby."""
+    """A step, with the metric that its Hessian gives the points nearby.
+
+    Where dλ/ds is lost in noise, `way_before` is the sign that it last had.
+    """
 
     step: Step
     metric: Metric
+    way_before: float = 0.0
 
     @property
     def spectrum(self) -> Spectrum:
@@ -61,7 +65,7 @@ class CurvePoint:
 
     def changed(self, **fields: object) -> "CurvePoint":
         """Return a copy with some fields of the step replaced."""
-        return CurvePoint(replace(self.step, **fields), self.metric)  # type: ignore[arg-type]
+        return replace(self, step=replace(self.step, **fields))  # type: ignore[arg-type]
 
 
 class Rejected(Exception):

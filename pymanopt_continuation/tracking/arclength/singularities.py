@@ -30,6 +30,11 @@ CROSSING_BRACKET = 3e-5
 # Where the curve turns, λ is stationary, so this wider bracket gives the same.
 TURN_BRACKET = 2e-3
 
+# If Newton's method fails inside the bracket of a turn, that may stay this wide in
+# arclength, and its tangents may differ by as much. The error of its cubic goes with
+# the fourth power of that.
+WIDEST_TURN = 2e-2
+
 # No bracket is narrower than this, since Newton's method is singular inside it.
 NARROWEST = 1e-7
 
@@ -73,16 +78,20 @@ def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
         eigenvalue = partial(_eigenvalue, k, null)
         if events and (eigenvalue(right) < 0) == (eigenvalue(b) < 0):
             continue
-        is_turn = abs(first - last) == 1 and _way(curve, a) * _way(curve, b) < 0
+        is_turn = abs(first - last) == 1 and way(curve, a) * way(curve, b) < 0
         left, right = _narrowed(
             curve, right, b, eigenvalue, TURN_BRACKET if is_turn else CROSSING_BRACKET
         )
-        kind = "fold" if _way(curve, left) * _way(curve, right) <= 0 else "branch"
+        kind = "fold" if way(curve, left) * way(curve, right) <= 0 else "branch"
         at = _zero(left, right, eigenvalue)
         if kind == "fold" or _is_new(at, events):
             events.append(_event(curve, kind, left, right, at))
-    if _way(curve, a) * _way(curve, b) < 0 and all(e.kind != "fold" for e in events):
+    if not (events or way(curve, a)) and a.way_before * way(curve, b) < 0:
+        return [_event(curve, "branch", a, b, a.position)]  # A step landed on the turn.
+    if way(curve, a) * way(curve, b) < 0 and all(e.kind != "fold" for e in events):
         left, right = _narrowed(curve, a, b, _rate, TURN_BRACKET)
+        if not events and left.spectrum.morse_index != right.spectrum.morse_index:
+            raise Rejected  # That is a fold, and the step ends on another branch.
         roots = (
             parameter_spline([left.step, right.step])
             .derivative()
@@ -123,7 +132,7 @@ def _rate(at: CurvePoint) -> float:
     return at.tangent.rate
 
 
-def _way(curve: Curve, at: CurvePoint) -> float:
+def way(curve: Curve, at: CurvePoint) -> float:
     """Return the sign of dλ/ds, and zero right on a fold."""
     return (
         np.sign(_rate(at))
@@ -154,7 +163,12 @@ def _narrowed(
             if min(at - a.position, b.position - at) <= STRAY * margin:
                 continue
             lam, point = curve.inside(a, b, at)
-            new = correct(curve, a, (lam, point), at, aim=EXACT)
+            try:
+                new = correct(curve, a, (lam, point), at, aim=EXACT)
+            except Rejected:
+                if value is _rate and _is_gentle_turn(curve, a, b):
+                    return a, b
+                raise
             moved, there = curve.distance(new.step, point, lam), new.step.point
             cosine = curve.inner(there, new.tangent, curve.carried(a, there))
             if moved > STRAY * (b.position - a.position) or cosine < ALIGNED:
@@ -163,9 +177,19 @@ def _narrowed(
     return a, b
 
 
+def _is_gentle_turn(curve: Curve, a: CurvePoint, b: CurvePoint) -> bool:
+    """Tell whether a bracket is short and smooth enough to interpolate its turn."""
+    point = b.step.point
+    change = curve.norm(point, b.tangent.plus(-1.0, curve.carried(a, point)))
+    return max(b.position - a.position, change) <= WIDEST_TURN
+
+
 def _event(curve: Curve, kind: str, a: CurvePoint, b: CurvePoint, at: float) -> Event:
     lam, point = curve.inside(a, b, at)
-    return Event(kind, lam, point, _tangent=curve.carried(a, point), _arclength=at)
+    tangent = curve.carried(a, point)
+    if way(curve, a) * way(curve, b) < 0:  # So near a turn, the rate is mostly noise.
+        tangent = tangent._replace(rate=0.0)
+    return Event(kind, lam, point, _tangent=tangent, _arclength=at)
 
 
 def other_branch(
@@ -178,8 +202,11 @@ def other_branch(
     point, null = hessian.point, _null_vector(curve, hessian)
     regular = MatrixFree(problem.measured_in(hessian.stand_in()), point, null=[null])
     drift = regular.solve(-1.0 * problem.gradient_derivative(point), TANGENT_RESIDUAL)
-    plane = Direction(null, 0.0), Direction(drift, 1.0).scaled(curve.run.direction)
-    first, second = (d.scaled(1 / curve.norm(point, d)) for d in plane)
+    first = Direction(null, 0.0)
+    first = first.scaled(1 / curve.norm(point, first))
+    second = Direction(drift, 1.0).scaled(curve.run.direction)
+    second = second.plus(-curve.inner(point, first, second), first)
+    second = second.scaled(1 / curve.norm(point, second))
     assert fork._tangent is not None
     a, b = (curve.inner(point, Direction(*fork._tangent), d) for d in (first, second))
     sign = math.copysign(1, b if abs(b) > abs(a) else -a)
@@ -208,7 +235,9 @@ def _null_vector(curve: Curve, hessian: Hessian) -> Tangent:
         second = second if spectrum.nullity < 2 else 0.0
         size = max(size, second)
     is_null = lowest <= NULL * size or spectrum.is_null[nearest]
-    count = int(is_null) + int(second <= NULL * size)
+    # A part that has lost its stiffness has a tiny weight, which inflates that size.
+    is_double = second <= NULL * min(size, metric.typical_stiffness)
+    count = int(is_null) + int(is_double)
     if count != 1:
         raise ValueError(
             f"event is no simple branch point of this problem: the Hessian has "

@@ -15,7 +15,7 @@ from ..records import Event, Step
 from ..run import Run
 from .correction import ACCURATE, curve_point, examined, newton, tangent
 from .curve import Curve, CurvePoint, Direction, tangent_of
-from .lengths import ruler, unit_at_fork, unit_length
+from .lengths import inward, ruler, unit_at_fork, unit_length
 from .singularities import other_branch
 
 # Newton's method from afar ends on any critical point, a maximum included. A start
@@ -42,7 +42,12 @@ def survey(
     hessian = examined(rough, problem, point)
     metric = hessian.stand_in()
     weights = ruler(run, lam, point, metric)
-    velocity = hessian.solve(-run.direction * problem.gradient_derivative(point), ROUGH)
+    # A secant, since a load may start from rest, as the square of a voltage does.
+    later = inward(run, lam)
+    change = run.at(later).riemannian_gradient(point) - problem.riemannian_gradient(
+        point
+    )
+    velocity = hessian.solve(-1 / abs(later - lam) * change, ROUGH)
     unit = unit_length(run, lam, point, metric, weights, velocity)
     if is_fork:
         unit = unit_at_fork(run, lam, point, metric, weights, unit)

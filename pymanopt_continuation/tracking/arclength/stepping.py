@@ -10,7 +10,7 @@ from ..dense import parameter_spline
 from ..records import Step
 from .correction import ACCURATE, correct
 from .curve import Curve, CurvePoint, Rejected, tangent_of
-from .singularities import singular_points
+from .singularities import singular_points, way
 
 # A step aims at this turn of the tangent, in radians. Its cubic is then good to 1e-5.
 TURN = 0.2
@@ -92,6 +92,8 @@ def attempt(
     is_at_fork = is_leaving or (closed and origin.events)
     events = () if is_at_fork else tuple(singular_points(curve, here, there))
     there = there.changed(events=events, step_size=there.position - here.position)
+    if not (events or is_leaving):
+        there = replace(there, way_before=way(curve, here) or here.way_before)
     return Advance(there, turn, closed is not None)
 
 

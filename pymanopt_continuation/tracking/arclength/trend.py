@@ -23,6 +23,9 @@ FORGETTING = 0.9
 # size. It may touch zero with no event, and Newton's method is ill-conditioned there.
 VANISHED = 1e-5
 
+# The curve is turning in λ if dλ/ds falls below this share of itself in one step.
+TURNING = 0.9
+
 
 class Trend(NamedTuple):
     """The eigenvalues over the last step.
@@ -69,8 +72,10 @@ def _without_symmetry(spectrum: Spectrum, null: int) -> np.ndarray:
 def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
     """Tell whether a step shows no event, though an eigenvalue was to vanish in it.
 
-    It may then have hopped across a branch point, on to the other branch.
+    It may then have hopped across a branch point, on to the other branch. That does not
+    happen unseen where the tangent is already turning in λ.
     """
     step = there.step
     is_null = there.spectrum.nullity > here.spectrum.nullity
-    return step.step_size > trend.ahead and not (step.events or is_null)
+    is_turning = abs(there.tangent.rate) < TURNING * abs(here.tangent.rate)
+    return step.step_size > trend.ahead and not (step.events or is_null or is_turning)
