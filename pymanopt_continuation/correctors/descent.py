@@ -122,7 +122,7 @@ class Descent(Corrector):
                 print(f"{iteration:6d}   f: {cost:+.10e}   |grad|: {norm:.4e}")
             if iteration == WATCHED_FROM * 2 ** len(falls):
                 falls.append(monitor.start_cost - cost)
-                if _is_steady(falls) and _has_gone_far(monitor):
+                if _is_steady(falls) and _has_gone_far(task, monitor):
                     raise Halt(Status.UNBOUNDED)
 
     def _model_error(self, monitor: Monitor, move: Move, fall: float) -> float:
@@ -168,8 +168,9 @@ def _is_steady(falls: list[float]) -> bool:
     return abs((c - b) - 2 * (b - a)) < STEADY * (c - b)
 
 
-def _has_gone_far(monitor: Monitor) -> bool:
-    problem, start = monitor.problem, monitor.start.point
+def _has_gone_far(task: Task, monitor: Monitor) -> bool:
+    # In the first metric, since a part's weight collapses wherever the fall flattens.
+    problem, start = task.problem, monitor.start.point
     size = problem.length_scale(start)
     size = min(size, monitor.tolerance.travelled(problem.metric) or size)
     return problem.metric.distance(start, monitor.latest.point) > FAR * size

@@ -236,14 +236,13 @@ class Follower:
         # The trial is now a saddle, or a minimum on another branch, or else the
         # negative eigenvalue was not confirmed and the branch goes on.
         jumped = trial.converged and (trial.escape is not None or trial.jumped)
+        kind = "branch" if jumped and not trial.jumped else "fold"
         trial = descend(trial)
         if trial.parameter == self.run.end:
             trial = finish(trial)
         if not trial.converged:
             if lost_at is not None:
-                yield from self._end_of_branch(
-                    trial.failure, "branch" if jumped else "fold"
-                )
+                yield from self._end_of_branch(trial.failure, kind)
             raise trial.failure
         event = None
         if jumped and lost_at is not None:

@@ -208,7 +208,7 @@ def first_point(state: PathState) -> Trial:
         if more.converged:
             trial = trial.extended(more)
     metric = trial.problem.metric
-    if trial.corrector_iterations:
+    if trial.corrector_iterations and not least:
         least = run.least_length(lam, trial.point, metric)
     state = replace(state, metric=metric, tolerance=replace(usual, least_travel=least))
     tolerance = replace(trial.tolerance, floor=0.0, least_travel=least)

@@ -89,10 +89,10 @@ def test_an_arch_has_a_branch_point_and_a_fold(n):
 
 
 def test_a_portal_starts_though_its_forces_at_rest_are_rounding_error():
-    problem = portal(10, SWAY_LOAD / 2)
+    problem = portal(5, SWAY_LOAD / 2)
     assert problem.at(0).gradient_norm(problem.initial_point) > 0
     result = ContinuationSolver(verbosity=0).run(problem)
-    assert result.success and not result.events
+    assert result.success and not result.events and result.hessian_products < 600
     shortening = SWAY_LOAD / 2 * SIDE / EA
     assert result.point.min() == pytest.approx(-shortening, rel=1e-6)
 

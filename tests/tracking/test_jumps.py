@@ -9,6 +9,7 @@ from pymanopt_continuation import (
     ParametricProblem,
     RiemannianBFGS,
     RiemannianNewton,
+    Status,
 )
 from tests.cases import (
     FOLD,
@@ -202,3 +203,27 @@ def test_cancellation_in_the_cost_is_no_jump(steps):
         problem, stops=np.linspace(0, 1, 90)
     )
     assert not jumps(result) and all(step.continuous for step in result.path)
+
+
+def test_an_overloaded_chain_of_phases_falls_without_end_beyond_its_fold():
+    limits = 1e9 * np.array([1.64, 1.27, 1.04])
+
+    def cost(angles, load):
+        return -limits @ np.cos(np.diff(angles, prepend=0)) - load * angles[-1]
+
+    def gradient(angles, load):
+        flows = limits * np.sin(np.diff(angles, prepend=0))
+        return -np.diff(flows, append=load)
+
+    problem = ParametricProblem(
+        Euclidean(3),
+        cost,
+        interval=(0, 2e9),
+        backend="numpy",
+        euclidean_gradient=gradient,
+    )
+    result = solver(warn=False).run(problem, initial_point=np.zeros(3))
+    (fold,) = result.events
+    assert result.status is Status.UNBOUNDED and fold.kind == "fold"
+    assert fold.parameter == pytest.approx(limits.min(), rel=1e-7)
+    assert result.corrector_iterations < 5000
