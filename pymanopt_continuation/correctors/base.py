@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from .._status import BUDGETS, Halt, Status
 from ..geometry.arrays import Point, Tangent, is_finite
 from ..hessian import Chooser, Metric
-from ..problem.diagnosis import contradicts_cost, has_kink, measure_noise
+from ..problem.diagnosis import contradicts_cost, has_kink
 from ..problem.frozen import FrozenProblem
 from ..problem.work import Work
 from .monitor import Iterate, Monitor
@@ -183,8 +183,7 @@ def _failure(monitor: Monitor, status: Status, iterations: int) -> Halt:
     if status is not Status.CORRECTOR_FAILED:
         return Halt(status, where, point)
     best = monitor.best
-    monitor.noise = measure_noise(problem, best.point, monitor.length)
-    if best.force <= monitor.noise.gradient:
+    if best.force <= monitor.measure_noise(best.point).gradient:
         return Halt(Status.ROUNDING_LEVEL, where, point)
     if has_kink(problem, point):
         return Halt(status, f"{where} the cost seems to have a kink", point, KINK)

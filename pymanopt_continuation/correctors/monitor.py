@@ -201,9 +201,15 @@ class Monitor:
                 records.cost, new.force, min(self._residual, records.residual)
             )
 
-    def measure_noise(self) -> None:
-        """Measure the noise at the latest iterate."""
-        self.noise = measure_noise(self.problem, self.latest.point, self.length)
+    def measure_noise(self, point: Point | None = None) -> Noise:
+        """Measure the noise at a point, by default the latest iterate."""
+        problem, point = self.problem, self.latest.point if point is None else point
+        self.noise = measure_noise(problem, point, self.length)
+        travel = self.tolerance.travelled(problem.metric)
+        if not self.noise.gradient and travel > self.length:
+            # The point has shrunk, so that the gradient may have no digits near it.
+            self.noise = measure_noise(problem, point, travel)
+        return self.noise
 
     def remeasure(self, metric: Metric) -> None:
         """Go on in another metric."""

@@ -16,7 +16,8 @@ Field = Callable[[Point], Tangent]
 RUNG = 30
 # They reach this far either side of the point's size.
 REACH = 1e12
-# At the origin they go from this up to the reach, which spans the units in common use.
+# At the origin they go from this up to its inverse, which spans the units in common
+# use.
 SHORTEST_LENGTH = 1e-24
 # A field is linear while its slope changes by less than this from rung to rung.
 LINEAR = 0.1
@@ -132,7 +133,7 @@ def ladder(geometry: Geometry, size: float) -> list[float]:
     """List the lengths at which to probe around a point of some size, ascending."""
     first, last = (size / REACH, size) if size else (SHORTEST_LENGTH, 1.0)
     if geometry.is_cone:
-        last = REACH * max(size, 1)
+        last = REACH * max(size, 1) if size else 1 / SHORTEST_LENGTH
     return (first * RUNG ** np.arange(1.0, math.log(last / first, RUNG))).tolist()
 
 

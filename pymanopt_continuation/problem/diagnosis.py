@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.base import DIFFERENCE_STEP
@@ -29,8 +30,15 @@ SPACING = 1e-6
 # the Hessian over steps of this share, which only double precision resolves.
 FINE = 1e-11
 
-# The third difference of white noise has 4.5 times its size. This margin covers the
-# scatter of one such sample of a gradient's norm.
+# The line is sampled at these multiples of the step. They are uneven, since the
+# rounding errors at even ones often lie on a straight line.
+PLACES = (0.0, 1.0, 2.2361, 3.1416, 4.1231)
+
+# These combinations of the samples cancel any parabola. Like the usual third
+# difference, each has √20 times the size of white noise.
+THIRD_DIFFERENCES = math.sqrt(20) * null_space(np.vander(PLACES, 3).T).T
+
+# This margin covers the scatter of such a sample of a gradient's norm.
 GRADIENT_MARGIN = 2
 
 # One sample of a number scatters more widely than that of a vector's norm.
@@ -130,20 +138,29 @@ def _is_constant(
 
 
 def _noise_along(problem: FrozenProblem, base: Point, step: Tangent) -> Noise:
-    geometry, moves = problem.geometry, [k * step for k in range(4)]
+    geometry, metric = problem.geometry, problem.metric
+    moves = [place * step for place in PLACES]
     costs = np.array([problem.cost(geometry.retraction(base, v)) for v in moves])
     if not np.isfinite(costs).all():
         return Noise(math.inf, math.inf)
-    a, b, c, d = (nearby(geometry, problem.riemannian_gradient, base, v) for v in moves)
+    a, b, *others = (
+        nearby(geometry, problem.riemannian_gradient, base, v) for v in moves
+    )
+    changes = [gradient - a for gradient in (a, b, *others)]
+    differences = (
+        sum((weight * v for weight, v in zip(row, changes, strict=True)), 0.0 * a)
+        for row in THIRD_DIFFERENCES.tolist()
+    )
+    size = max(metric.dual_norm(base, difference) for difference in differences)
     # Coarsely rounded costs often lie on a parabola, but not on the right one.
     rise = geometry.inner_product(base, a + b, step) / 2
-    error = np.diff(costs, 3)[0] or costs[1] - costs[0] - rise
-    size = problem.metric.dual_norm(base, d - a + 3.0 * (b - c))
+    misfit = abs(costs[1] - costs[0] - rise)
+    error = np.abs(THIRD_DIFFERENCES @ (costs - costs[0])).max() or misfit
     # A nearly flat cost hides its rounding, but the gradient tells the precision.
-    is_flat = abs(costs[1] - costs[0] - rise) > ROUGH * abs(rise)
-    if is_flat and size > SINGLE * problem.metric.dual_norm(base, b - a):
-        error = max(abs(error), np.finfo(np.float32).eps * abs(costs[0]))
-    return Noise(GRADIENT_MARGIN * size, COST_MARGIN * abs(error))
+    is_flat = misfit > ROUGH * abs(rise)
+    if is_flat and size > SINGLE * metric.dual_norm(base, b - a):
+        error = max(error, np.finfo(np.float32).eps * abs(costs[0]))
+    return Noise(GRADIENT_MARGIN * size, COST_MARGIN * error)
 
 
 def mismatch(
@@ -206,6 +223,7 @@ def contradicts_cost(problem: FrozenProblem, point: Point) -> bool:
 
 def difference_step(problem: FrozenProblem, point: Point) -> float:
     """Return a length in the metric that suits a difference."""
-    if problem.metric.weights is None and problem.geometry.length_scale(point):
+    has_size = problem.geometry.length_scale(point) > problem.least_length
+    if problem.metric.weights is None and has_size:
         return problem.geometry.difference_step(point)
     return DIFFERENCE_STEP * problem.length_scale(point)

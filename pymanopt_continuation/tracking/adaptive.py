@@ -49,6 +49,10 @@ REACH = 0.5
 # factor.
 ROOM = 100
 
+# A trial that leads more than this many times the point's size away has run off, and
+# says no more about the lengths of the branch.
+RUNAWAY = 1e3
+
 # A step goes this share of the way to where the lowest eigenvalue will vanish.
 APPROACH = 0.9
 
@@ -166,7 +170,8 @@ class AdaptiveSteps:
             if is_finest or (is_lasting and not detects):
                 return Verdict(False, 0.0, memory)
             return retry(_retreat(state, size) * size)
-        memory = memory._replace(longest_chord=max(memory.longest_chord, trial.chord))
+        chord = min(trial.chord, RUNAWAY * _extent(state) or math.inf)
+        memory = memory._replace(longest_chord=max(memory.longest_chord, chord))
         if detects and not is_finest and _is_not_convex(trial):
             return retry(max(_retreat(state, size), MIN_FACTOR) * size)
         error, tangent, is_probed = 0.0, None, not is_finest and self._probes(trial)
@@ -226,11 +231,17 @@ def _after_jump(state: PathState) -> float:
     return max(size, 2 * state.resolution)
 
 
+def _extent(state: PathState) -> float:
+    """Return the latest point's size or its travel, whichever is larger."""
+    travel = state.tolerance.travelled(state.metric)
+    return max(state.metric.size(state.current.point), travel)
+
+
 def _reach(state: PathState) -> float:
     travel = state.tolerance.travelled(state.metric)
     if state.geometry.is_cone and not travel:  # It may start beside the origin.
         return sys.float_info.max
-    return REACH * max(state.metric.size(state.current.point), travel)
+    return REACH * _extent(state)
 
 
 def _approach(state: PathState) -> float:

@@ -236,7 +236,10 @@ class Follower:
         # The trial is now a saddle, or a minimum on another branch, or else the
         # negative eigenvalue was not confirmed and the branch goes on.
         jumped = trial.converged and (trial.escape is not None or trial.jumped)
-        kind = "branch" if jumped and not trial.jumped else "fold"
+        # Only past a branch point does the branch go on, as a saddle.
+        beyond = 0.0 if lost_at is None else abs(trial.parameter - lost_at)
+        goes_on = jumped and not trial.jumped and beyond > state.resolution
+        kind = "branch" if goes_on else "fold"
         trial = descend(trial)
         if trial.parameter == self.run.end:
             trial = finish(trial)

@@ -12,7 +12,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from .._status import Halt, Status
 from ..correctors.base import Corrector
-from ..correctors.tolerance import Tolerance
+from ..correctors.tolerance import LEAST_LENGTH, Tolerance
 from ..geometry import Geometry
 from ..geometry.arrays import Point, Tangent
 from ..geometry.cache import cached_property
@@ -129,7 +129,13 @@ class PathState:
 
     def at(self, lam: float) -> FrozenProblem:
         """Return the problem at λ, with its work counted towards the run."""
-        return self.run.at(lam, self.metric, self.tolerance.least_travel)
+        return self.run.at(lam, self.metric, self._least_length)
+
+    @cached_property
+    def _least_length(self) -> float:
+        """What stands in for the size of a point that is, or gets, at the origin."""
+        travel = self.tolerance.travelled(self.metric)
+        return max(self.tolerance.least_travel, LEAST_LENGTH * travel)
 
     def tangent(self, linear_tolerance: float | None = None) -> Tangent:
         """Return dx/dλ at the latest step, solving for it at most once."""

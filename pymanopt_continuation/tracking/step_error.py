@@ -7,8 +7,8 @@ import numpy as np
 
 from ..correctors.monitor import SHORT_STEP
 from ..correctors.tolerance import LEAST_LENGTH, RELATIVE_DISTANCE
-from ..geometry.arrays import Point, Tangent
-from ..geometry.differences import nearby
+from ..geometry.arrays import Point, Tangent, is_finite
+from ..geometry.differences import MAX_SHORTENINGS, RUNG, nearby
 from ..hessian import Metric
 from ..problem.diagnosis import measure_noise
 from ..problem.frozen import FrozenProblem
@@ -143,11 +143,21 @@ class _Probe:
             )
         if not 0 < allowed < math.inf:
             return math.inf
-        change = self._gradient_at(allowed * unit) - gradient
-        caused = self._update_size(change)
+        caused = self._update_caused(gradient, allowed * unit)
         if residual > caused and self._is_noise(gradient):
             return 0.0
         return residual / caused if caused > 0 else math.inf
+
+    def _update_caused(self, gradient: Tangent, step: Tangent) -> float:
+        """Return the update that an error of `step` causes, by a secant.
+
+        Beside the edge of the cost's domain, a shorter secant is extrapolated.
+        """
+        for shortening in RUNG ** np.arange(MAX_SHORTENINGS):
+            change = self._gradient_at(step / float(shortening)) - gradient
+            if is_finite(change):
+                return float(shortening) * self._update_size(change)
+        return math.nan
 
     def _gradient_at(self, step: Tangent) -> Tangent:
         problem = self.problem

@@ -296,3 +296,12 @@ def test_bratu_problem_in_ten_thousand_dimensions():
     assert fold.kind == "fold" and fold.parameter == pytest.approx(
         3.513830719, abs=5e-8
     )
+
+
+@pytest.mark.parametrize("capacity", [1e-14, 1e14])
+def test_a_branch_from_the_origin_is_followed_in_any_unit(capacity):
+    problem = scalar(lambda x, lam: x**3 / (3 * capacity) - lam * x**2 / 2, 0, (-1, 1))
+    (fork,) = arclength().run(problem).events
+    branch = arclength().switch_branch(problem, fork)
+    assert branch.point == pytest.approx([capacity], rel=1e-8, abs=0)
+    assert branch.iterations < 30

@@ -227,3 +227,29 @@ def test_an_overloaded_chain_of_phases_falls_without_end_beyond_its_fold():
     assert result.status is Status.UNBOUNDED and fold.kind == "fold"
     assert fold.parameter == pytest.approx(limits.min(), rel=1e-7)
     assert result.corrector_iterations < 5000
+
+
+def test_a_trial_that_runs_off_leaves_no_trace_on_the_later_steps():
+    """A circular orbit round a black hole, whose first trial falls through r = 0."""
+    problem = ParametricProblem(
+        Euclidean(1),
+        lambda r, spin: anp.sum(spin**2 * (1 / (2 * r**2) - 1 / r**3) - 1 / r),
+        interval=(10, 3.5),
+    )
+    result = solver().run(problem, initial_point=[96.0])
+    assert result.point == pytest.approx([7]) and result.iterations < 30
+
+
+@pytest.mark.parametrize("coldest", [100, 300])
+def test_an_alloy_disorders_at_a_branch_point(coldest):
+    """At first the order is within 1e-6 of its edge, and at last its terms cancel."""
+
+    def free_energy(order, kelvin):
+        mixing = (1 + order) * anp.log1p(order) + (1 - order) * anp.log1p(-order)
+        return 1.380649e-23 * anp.sum(kelvin * mixing - 741 * order**2) / 2
+
+    problem = ParametricProblem(Euclidean(1), free_energy, interval=(coldest, 1000))
+    result = solver().run(problem, initial_point=[0.95])
+    (event,) = result.events
+    assert event.kind == "branch" and event.parameter == pytest.approx(741, rel=1e-5)
+    assert result.point == pytest.approx([0], abs=1e-9)
