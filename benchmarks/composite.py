@@ -193,6 +193,13 @@ def success():
         )
 
 
+def packings():
+    """The 24 points, from starts that no other benchmark or test has."""
+    runs = [SOLVER.run(instances.packing(24, 1000 + k).problem()) for k in range(100)]
+    best = sum(run.success and abs(run.cost - 0.723078468) < 2e-9 for run in runs)
+    print(f"\n24 points: the best packing from {best} of {len(runs)} starts")
+
+
 def scaling():
     """A quadratic on the nonnegative part of a sphere."""
     header(
@@ -224,4 +231,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (work, general, success, scaling)})
+    main(
+        __doc__,
+        {part.__name__: part for part in (work, general, success, packings, scaling)},
+    )

@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ..geometry import Geometry
 from ..geometry.arrays import Point, Tangent, leaves
 from ..geometry.cache import PointCache
 from ..problem.backends import make_backend
-from .constraints import Box
 from .envelope import Array, Function, Term
+from .inputs import as_array, as_matrix, stacked
 from .terms import TruncatedSquares
 
 # An ambient vector, shaped like the point's arrays; empty for zero.
@@ -29,10 +27,14 @@ class Block:
     """
 
     knows_curvature = knows_products = True
+    # Whether these are bounds of which some are kept by projection.
+    is_kept = False
     # The norms of J's rows (for a term, their mean), and how large z has been beside
     # what the point's length changes it by: up to 1, and less for far-off data.
     slopes: Any
     extent: float
+    # The largest norm that z has had.
+    size: float
     unit: Any
     least: Any
     estimate: Array
@@ -54,9 +56,8 @@ class Block:
         return x if self.matrix is None else self.matrix @ x.ravel()
 
     def violation(self, point: Point) -> Array:
-        """Return how far z lies beyond a constraint's bounds, with its sign."""
-        z, box = self.value(point), self.term
-        return z - np.clip(z, box.lb, box.ub) if isinstance(box, Box) else 0 * z.real
+        """Return how far z lies beyond where it is allowed, with its sign."""
+        return self.term._violation(self.value(point))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
         """Return the gradient of ⟨weights, z⟩."""
@@ -88,7 +89,7 @@ class _Written(Block):
         self._jacobian = PointCache(self._checked_jacobian)
 
     def value(self, point: Point) -> Array:
-        return _array(self._function(*leaves(point)))
+        return as_array(self._function(*leaves(point)))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
         return split((self._jacobian(point).T @ weights.ravel().conj()).conj(), point)
@@ -98,12 +99,13 @@ class _Written(Block):
         return lambda v: ((matrix @ np.concatenate(v, axis=None)).reshape(shape), ())
 
     def _checked_jacobian(self, point: Point) -> Any:
-        matrix, arrays, z = self._jac(*leaves(point)), leaves(point), self.value(point)
+        arrays, z = leaves(point), self.value(point)
+        matrix = as_matrix(self._jac(*arrays), f"{self.name}: what jac returned")
         shape = z.size, sum(array.size for array in arrays)
-        if not (sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
-            matrix, full = np.array(matrix), z.shape + arrays[0].shape
-            if matrix.shape == full or (1 in shape and matrix.size == max(shape)):
-                matrix = matrix.reshape(z.size, -1)
+        if matrix.shape != shape and hasattr(matrix, "reshape"):
+            full, size = z.shape + arrays[0].shape, np.prod(matrix.shape)
+            if matrix.shape == full or (1 in shape and size == max(shape)):
+                matrix = as_matrix(matrix.reshape((z.size, -1)), self.name)
         if matrix.shape != shape:
             raise ValueError(
                 f"{self.name}: jac returned shape {matrix.shape}. Return {shape}: a "
@@ -117,8 +119,7 @@ class _Automatic(Block):
 
     def __init__(self, name: str, term: Term, function: Function, backend: str):
         def weighted(*arguments: Any) -> Any:
-            z = function(*arguments[:-2])
-            z = xp.stack(z) if isinstance(z, list | tuple) else z
+            z = stacked(function(*arguments[:-2]), xp)
             return xp.real(xp.sum(xp.conj(arguments[-2]) * z))
 
         super().__init__(name, term)
@@ -127,7 +128,7 @@ class _Automatic(Block):
         xp = importlib.import_module(self._plain.library)
 
     def value(self, point: Point) -> Array:
-        return _array(self._plain.value(leaves(point), 0.0))
+        return as_array(self._plain.value(leaves(point), 0.0))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
         return self._weighted.gradient([*leaves(point), weights], 0.0)[:-1]
@@ -159,7 +160,3 @@ def split(entries: Array, point: Point) -> Arrays:
         part = flat[start : (start := start + leaf.size)].reshape(leaf.shape)
         arrays.append(part if np.iscomplexobj(leaf) else part.real)
     return arrays
-
-
-def _array(value: Any) -> Array:
-    return np.array(value, complex if np.iscomplexobj(value) else float, ndmin=1)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .envelope import Array, Proximal, Term
+from .envelope import Array, Envelope, Term
 
-UNSUPPORTED = ("keep_feasible", "finite_diff_rel_step", "finite_diff_jac_sparsity")
+UNSUPPORTED = ("finite_diff_rel_step", "finite_diff_jac_sparsity")
 
 
 class Box(Term):
@@ -16,11 +16,12 @@ class Box(Term):
         given = vars(constraint)
         self.function = given.get("fun")
         self.jac = given["jac"] if callable(given.get("jac")) else None
+        self.keep_feasible = given.get("keep_feasible", False)
         for option in UNSUPPORTED:
             if np.sum(given.get(option) if given.get(option) is not None else 0):
                 raise ValueError(
-                    f"{name}: {option} is not supported, since the path comes from "
-                    "outside the feasible set and forms no Jacobian. Leave it out."
+                    f"{name}: {option} is not supported, since no Jacobian is "
+                    "differenced. Leave it out."
                 )
         try:
             self.lb, self.ub = np.broadcast_arrays(constraint.lb, constraint.ub)
@@ -45,10 +46,20 @@ class Box(Term):
                 f"{z.shape}. Pass numbers, or arrays of that shape."
             ) from None
 
+    def _violation(self, z: Array) -> Array:
+        return z - np.clip(z, self.lb, self.ub)
+
     def _kink(self, z: Array) -> Array:
         return np.where(z - self.lb < self.ub - z, self.lb, self.ub)
 
-    def _proximal(self, u: Array, width: Array) -> Proximal:
-        nearest = np.clip(u, self.lb, self.ub)
-        active = (u != nearest) | (self.lb == self.ub)
-        return nearest, u - nearest, lambda du: active * du
+    def _envelope(self, z: Array, width: Any, shift: Array) -> Envelope:
+        """Subtract the bounds first, so that a narrow width's shift is not lost."""
+        offset = width * shift
+        above, below = (z - self.ub) + offset, (z - self.lb) + offset
+        excess = np.maximum(above, 0) + np.minimum(below, 0)
+        nearest = np.clip(z + offset, self.lb, self.ub)
+        nearest = np.where(excess == 0, nearest, np.where(excess > 0, self.ub, self.lb))
+        multiplier = excess / width
+        stiffness = ((excess != 0) | (self.lb == self.ub)) / width
+        value = np.vdot(multiplier + shift, z - nearest) / 2
+        return Envelope(value, multiplier, stiffness.__mul__, nearest)

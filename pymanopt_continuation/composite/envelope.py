@@ -7,6 +7,8 @@ import numpy as np
 
 Array = np.ndarray
 Function = Callable[..., Any]
+# A point or a tangent vector.
+Tree = Any
 # A proximal map at u: its point p, u − p free of cancellation, and that's derivative.
 Proximal = tuple[Array, Array, Callable[[Array], Array]]
 
@@ -31,6 +33,10 @@ class Term:
 
     def _value(self, z: Array) -> float:
         return 0.0
+
+    def _violation(self, z: Array) -> Array:
+        """Return z minus the nearest array at which g is finite."""
+        return 0 * z.real
 
     def _proximal(self, u: Array, width: Any) -> Proximal:
         raise NotImplementedError

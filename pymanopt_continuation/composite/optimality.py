@@ -1,15 +1,18 @@
-"""How near a minimiser of the smoothed cost is to solving the composite problem."""
+"""A minimiser of the smoothed cost, with its multipliers, as the schedule sees it."""
 
 import numpy as np
 
-from ..geometry.arrays import Point, rebuild
-from .blocks import split
-from .smoothed import Smoothed
+from ..geometry.arrays import Point, leaves, rebuild
+from .blocks import Block, split
+from .constraints import Box
+from .envelope import Array
+from .smoothed import Envelopes, Smoothed
 
-# The constraints cannot be met if the pulls of their penalties cancel to this share.
-CANCELLATION = 1e-6
-# A point this far below the length is the origin, give or take rounding.
-LEAST_SIZE = 1e-5
+# The constraints cannot be met if a move of the point's own size lessens their
+# violation by under this share. If they are convex, no feasible point is within its
+# inverse.
+FUTILE = 1e-5
+
 # An entry within so many times the largest gap of a kink is on it. Its multiplier
 # may be at the end of its range, and then the proximal map does not say so.
 SLACK = 10
@@ -18,46 +21,72 @@ SLACK = 10
 class Solution:
     """A point with its multipliers.
 
-    A block's gap is the relative distance from z to where the multiplier is a
-    subgradient, which covers feasibility and complementarity. `size` is the point's
-    own, as a share of the length that gaps are shares of.
+    A block's gap is the distance from z to where the multiplier is a subgradient, which
+    covers feasibility and complementarity. It is a share of the point's size.
     """
 
-    def __init__(self, smoothed: Smoothed, point: Point, lam: float) -> None:
+    def __init__(
+        self, smoothed: Smoothed, point: Point, lam: float, envelopes: Envelopes
+    ) -> None:
         self.point, self.parameter, self._smoothed = point, lam, smoothed
-        self._envelopes, geometry = smoothed.envelopes(point, lam), smoothed.geometry
-        self.multipliers = {b: e.multiplier for b, e in self._envelopes.items()}
-        self.gaps, pulls = {}, {}
-        for block, envelope in self._envelopes.items():
+        self.envelopes, units = envelopes, smoothed.units
+        self.multipliers = {block: e.multiplier for block, e in envelopes.items()}
+        self.gaps, pulls, strength = {}, {}, 0.0
+        for block, envelope in envelopes.items():
             gap = np.linalg.norm((block.value(point) - envelope.nearest) / block.slopes)
-            self.gaps[block] = float(gap / smoothed.length / block.extent)
+            self.gaps[block] = float(gap / units.length / block.extent)
             if (violation := block.violation(point)).any():
                 pulls[block] = violation / block.smoothing(lam)[0]
+                strength += np.vdot(pulls[block], violation).real
         self.gap = max(self.gaps.values(), default=0.0)
-        self.size = np.clip(
-            geometry.length_scale(point) / smoothed.length, LEAST_SIZE, 1
-        )
-        strength = sum(np.linalg.norm(b.slopes * pull) for b, pull in pulls.items())
-        net = geometry.norm(point, smoothed.pull(pulls, point))
-        self.is_least_violating = bool(net < CANCELLATION * strength)
+        self.is_least_violating = False
+        if pulls:
+            net = smoothed.bounds.projected(point, smoothed.pull(pulls, point))
+            gain = smoothed.geometry.part_norms(point, net) @ units.sizes
+            self.is_least_violating = bool(gain < FUTILE * strength)
 
     def exact_point(self) -> Point:
         """Put the entries that a term or a bound holds on a kink exactly there."""
-        held = {b: e.nearest for b, e in self._envelopes.items() if b.on_point}
+        held = {b: e.nearest for b, e in self.envelopes.items() if b.on_point}
         if not held:
             return self.point
-        slack = SLACK * max(abs(b.value(self.point) - p).max() for b, p in held.items())
+        gaps = (np.abs(b.value(self.point) - p) / b.slopes for b, p in held.items())
+        slack = SLACK * max(gap.max() for gap in gaps)
         x = next(iter(held.values()))
         for block, nearest in held.items():
             kink = block.term._kink(nearest)
-            x = np.where(abs(nearest - kink) <= slack, kink, x)
-        return rebuild(self.point, split(x, self.point))
+            x = np.where(abs(nearest - kink) <= slack * block.slopes, kink, x)
+        point, bounds = rebuild(self.point, split(x, self.point)), self._smoothed.bounds
+        if not bounds.are_set:
+            return point
+        before = bounds.entries(self.point)
+        on_bound = (before <= bounds.lower) | (before >= bounds.upper)
+        entries = np.where(on_bound, before, bounds.entries(point))
+        return bounds.clip(bounds.with_entries(point, entries))
 
-    def residual(self, point: Point) -> float:
-        """Return the KKT residual: the gap, or the Lagrangian's gradient at a point."""
-        smoothed, x = self._smoothed, self._smoothed.geometry.cleaned(point)
-        gradient = smoothed.inner.gradients(x, 0)[0] + smoothed.pull(
-            self.multipliers, x
-        )
-        norm = smoothed.geometry.norm(x, gradient) / smoothed.force
-        return float(np.maximum(self.gap / self.size, norm))
+
+def with_kept_bounds(
+    smoothed: Smoothed,
+    point: Point,
+    multipliers: dict[Block, Array],
+    blocks: list[Block],
+) -> dict[Block, Array]:
+    """Add the kept bounds' multipliers, which balance what is left of the gradient.
+
+    Where several bounds coincide, the first bears it all.
+    """
+    bounds, multipliers = smoothed.bounds, dict(multipliers)
+    gradient = smoothed.smooth_gradients(point)[0] + smoothed.pull(multipliers, point)
+    is_held = bounds.blocked(point, -1.0 * gradient)
+    forces = np.where(is_held, -bounds.entries(gradient), 0.0)
+    zeros = rebuild(point, (np.zeros_like(array) for array in leaves(point)))
+    left = bounds.with_entries(zeros, forces)
+    for block in blocks:
+        if block.is_kept and isinstance(block.term, Box):
+            z, force = block.value(point), block.value(left)
+            is_active = np.where(force < 0, z <= block.term.lb, z >= block.term.ub)
+            multipliers[block] = multipliers.get(block, 0) + np.where(
+                is_active, force, 0
+            )
+            left = rebuild(point, split(np.where(is_active, 0, force), point))
+    return multipliers

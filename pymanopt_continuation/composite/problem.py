@@ -1,5 +1,6 @@
 """A smooth cost with nonsmooth terms and constraints."""
 
+import copy
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -7,20 +8,20 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.manifolds.manifold import Manifold
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._checks import accepts
 from .._pymanopt import picklable, undecorated
-from ..geometry.arrays import Point, leaves
+from ..geometry.arrays import Point, Tangent, leaves
 from ..problem.parametric import ParametricProblem
+from ..tracking.result import ContinuationResult
+from ..tracking.solver import ContinuationSolver
 from .blocks import Block, mapped
 from .constraints import Box
 from .envelope import Function, Term
 from .family import Sharpening
-from .smoothed import Smoothed
-from .terms import Max
-
-CONSTRAINTS = (Bounds, LinearConstraint, NonlinearConstraint)
+from .inputs import named_constraints, named_terms, standard
+from .jacobians import jacobian_error
+from .setup import check_block, sharpening
 
 
 class CompositeProblem:
@@ -37,12 +38,18 @@ class CompositeProblem:
         The smooth part, with one argument for each array of a point.
     terms : sequence of L1, GroupL1, Max, TruncatedSquares or ProximalTerm, optional
         What is added to the cost.
-    constraints : sequence of Bounds, LinearConstraint or NonlinearConstraint, optional
+    constraints : sequence of Bounds, LinearConstraint, NonlinearConstraint or dict
         From ``scipy.optimize``. The first two act on the point's entries, in C order.
         The third's ``fun`` takes the point as the cost does. Its ``jac``, if callable,
-        is as for `L1`; its ``hess`` is not needed.
+        is as for `L1`; its ``hess`` is not needed. A dict, or a list of (low, high)
+        pairs, is read as by ``scipy.optimize.minimize``. Optional.
+    bounds : Bounds or sequence of (low, high), optional
+        One more constraint, which comes last. None stands for no bound.
     initial_point : optional
         It need not be feasible. Random by default.
+    warm_start : ContinuationResult, optional
+        The result of a problem with like terms and constraints. The run starts from its
+        point and multipliers, and skips the smoothing.
     backend : {"autograd", "jax", "pytorch", "numpy"}, default "autograd"
         The library that the cost and every function without a ``jac`` are written
         with. A pymanopt decorator on the cost overrides it.
@@ -59,9 +66,11 @@ class CompositeProblem:
         manifold: Manifold,
         cost: Function | None,
         *,
-        terms: Iterable[Term] = (),
+        terms: Iterable[Term] | None = (),
         constraints: Any = (),
+        bounds: Any = None,
         initial_point: Any = None,
+        warm_start: Any = None,
         backend: str = "autograd",
         hessian_matrix: Function | None = None,
         **derivatives: Function | None,
@@ -72,11 +81,13 @@ class CompositeProblem:
                     f"{name} is no keyword here. See help(CompositeProblem)."
                 )
         self.manifold, self.initial_point = manifold, initial_point
+        self._multipliers = _multipliers(warm_start)
+        if initial_point is None and warm_start is not None:
+            self.initial_point = warm_start.point
         given = {"cost": cost, "hessian_matrix": hessian_matrix, **derivatives}
         self._given = {name: f for name, f in given.items() if f is not None}
         self._backend = undecorated(cost)[1] or backend
-        self._items = _named(terms, Term, "terms", "L1(weight=0.1)")
-        self._items |= _named(constraints, CONSTRAINTS, "constraints", "Bounds(0, 1)")
+        self._items = named_terms(terms) | named_constraints(constraints, bounds)
         if cost is None and (self._given or not self._items):
             raise ValueError(
                 "cost is None, which needs a term or a constraint, and has no "
@@ -85,15 +96,38 @@ class CompositeProblem:
         self._geometry = self._smooth()._geometry
         for block in map(self._block, self._items):
             if type(block) is Block:
-                _check(block, self._geometry.example_point)
+                check_block(block, self._geometry.example_point)
 
     def _family(self, start: Point) -> Sharpening:
         blocks, smooth = list(map(self._block, self._items)), self._smooth()
         smooth._geometry.adopt(start)
         with np.errstate(all="ignore"):
-            for block in blocks:
-                _check(block, start)
-            return Sharpening(Smoothed(smooth._derivatives, blocks), start)
+            restore = self._restored if self._has_more_than_constraints() else None
+            return sharpening(
+                smooth._derivatives, blocks, start, self._multipliers, restore
+            )
+
+    def _has_more_than_constraints(self) -> bool:
+        is_term = [isinstance(item, Term) for item in self._items.values()]
+        return not all(is_term) and (bool(self._given) or any(is_term))
+
+    def _restored(self, start: Point, max_time: float) -> ContinuationResult:
+        """Look for a feasible point, with no cost and no terms to pull it away."""
+        bare = copy.copy(self)
+        bare._given, bare._multipliers = {}, None
+        bare._items = {k: v for k, v in self._items.items() if not isinstance(v, Term)}
+        solver = ContinuationSolver(verbosity=0, warn=False, max_time=max_time)
+        return solver.run(bare, initial_point=start)
+
+    def _jacobian_errors(
+        self, point: Point, steps: list[Tangent], tolerance: float
+    ) -> dict[str, float]:
+        """Compare the Jacobian of every function with differences over `steps`."""
+        return {
+            block.name: jacobian_error(block, self._geometry, point, steps, tolerance)
+            for block in map(self._block, self._items)
+            if type(block) is not Block and block.value(point).size
+        }
 
     def _smooth(self) -> ParametricProblem:
         """Return the cost as a problem that ignores its parameter."""
@@ -113,6 +147,8 @@ class CompositeProblem:
 
     def _block(self, name: str) -> Block:
         item = self._items[name]
+        if not isinstance(item, Term):
+            item = standard(item, name, self.manifold.num_values)
         term = item if isinstance(item, Term) else Box(item, name)
         if term.jac is not None:
             self._check_arguments(term.jac, f"{name}: jac")
@@ -149,24 +185,12 @@ class CompositeProblem:
         return vars(self) | {"_given": given}
 
 
-def _named(items: Any, classes: Any, kind: str, example: str) -> dict[str, Any]:
-    many = isinstance(items, Iterable) and not isinstance(items, dict)
-    named = {f"{kind}[{k}]": item for k, item in enumerate(items if many else [items])}
-    for name, item in named.items():
-        if not isinstance(item, classes):
-            raise TypeError(f"{name} cannot be {item!r}. Pass, for example, {example}.")
-    return named
-
-
-def _check(block: Block, point: Point) -> None:
-    if not ((z := block.value(point)).size and np.isfinite(z).all()):
-        raise ValueError(
-            f"{block.name} is empty, NaN or infinite at the initial point. Start where "
-            "it is defined, and check its data."
-        )
-    if np.iscomplexobj(z) and isinstance(block.term, Box | Max):
+def _multipliers(result: Any) -> list[np.ndarray] | None:
+    if result is None:
+        return None
+    if getattr(result, "multipliers", None) is None:
         raise TypeError(
-            f"{block.name} orders complex numbers. Give it a function that returns "
-            "real parts, imaginary parts or squared moduli."
+            "warm_start holds no multipliers. Pass the result of a run on a "
+            "CompositeProblem, or give a point as initial_point."
         )
-    block.term._check(z, block.name)
+    return [np.array(multiplier) for multiplier in result.multipliers]

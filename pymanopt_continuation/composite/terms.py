@@ -11,15 +11,37 @@ from .envelope import Array, Envelope, Function, Proximal, Term
 # Max starts with about this share of its entries active. With many more it is the
 # mean, whose minimiser forgets the start: the points of a packing then coalesce.
 ACTIVE_SHARE = 0.1
-# TruncatedSquares is quadratic for this share of its width beyond the threshold. A
-# width below the second share of the threshold no longer changes the basin.
-QUADRATIC_SHARE, DECIDED = 0.3, 0.1
+# TruncatedSquares is quadratic for this share of its width beyond the threshold.
+QUADRATIC_SHARE = 0.3
+# A width below this share of the threshold no longer changes the basin.
+DECIDED = 0.1
+# An entry within this share of the edge of a kink counts as in it for Newton's matrix.
+# At a degenerate minimum it lies on that edge, and rounding would flip it to and fro.
+EDGE = 1e-4
 # A user's proximal map is differenced over this share of what it removes.
 STEP = 1e-4
+# With this step, a proximal map projects onto the set where its function is finite.
+VANISHING_STEP = 1e-30
+# Rounding may leave a projection outside that set. It is moved in by these shares.
+INWARD_SHARES = np.geomspace(1e-15, 1e-8, 15)
+
+
+class _Validated(Term):
+    """A term whose settings are checked whenever they are assigned."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, self._validated(name, value))
+
+    def _validated(self, name: str, value: Any) -> Any:
+        if name == "weight":
+            return _weight(value)
+        if name == "threshold":
+            return positive(finite_number(value, name), name)
+        return _axis(value) if name == "axis" else value
 
 
 @dataclass(eq=False)
-class GroupL1(Term):
+class GroupL1(_Validated):
     """Σ weight·‖z‖ along `axis`, for z = function(x): sparse rows, sums of distances.
 
     Parameters
@@ -36,12 +58,11 @@ class GroupL1(Term):
     axis: int | tuple[int, ...] = -1
     jac: Function | None = None
 
-    def __post_init__(self) -> None:
-        self.weight = np.array(self.weight)
-        for extreme in (self.weight.min(), self.weight.max()):
-            _weight(extreme)
+    def _validated(self, name: str, value: Any) -> Any:
+        return _weights(value) if name == "weight" else super()._validated(name, value)
 
     def _check(self, z: Array, name: str) -> None:
+        _weights(self.weight)  # Its entries may have been changed in place.
         shape = _norms(z, self.axis, name).squeeze(self.axis).shape
         pairs = zip(self.weight.shape[::-1], shape[::-1], strict=False)
         if self.weight.ndim > len(shape) or any(a not in (1, b) for a, b in pairs):
@@ -59,7 +80,7 @@ class GroupL1(Term):
         radius = radius.reshape(norms.shape)
         shrink = np.divide(radius, norms, out=1.0 * (radius > 0), where=norms > radius)
         unit = np.divide(u, norms, out=0 * u, where=norms > radius)
-        excess = shrink * u
+        excess, unit = shrink * u, unit * (norms > (1 + EDGE) * radius)
         return u - excess, excess, lambda du: shrink * (du - _along(unit, du, axis))
 
 
@@ -84,7 +105,7 @@ class L1(GroupL1):
 
 
 @dataclass(eq=False)
-class Max(Term):
+class Max(_Validated):
     """weight·max zᵢ, for z = function(x): minimax problems and packings.
 
     Parameters
@@ -98,9 +119,6 @@ class Max(Term):
     weight: float = 1
     jac: Function | None = None
 
-    def __post_init__(self) -> None:
-        self.weight = _weight(self.weight)
-
     def _value(self, z: Array) -> float:
         return self.weight * float(z.max())
 
@@ -111,24 +129,33 @@ class Max(Term):
     def _kink(self, z: Array) -> float:
         return np.inf
 
+    def _envelope(self, z: Array, width: Any, shift: Array) -> Envelope:
+        """Subtract the maximum first, so that a narrow width's shift is not lost."""
+        top = z.max()
+        below = super()._envelope(z - top, width, shift)
+        value = below.value + self.weight * top
+        return below._replace(value=value, nearest=below.nearest + top)
+
     def _proximal(self, u: Array, width: float) -> Proximal:
         """Cut the top off u, at the level where width·weight lies above it."""
         below = u - u.max()
         sums = np.cumsum(np.sort(below, axis=None)[::-1]) - width * self.weight
-        excess = np.maximum(below - np.max(sums / np.arange(1, u.size + 1)), 0)
-        top, count = excess > 0, np.count_nonzero(excess) or 1
+        above = below - np.max(sums / np.arange(1, u.size + 1))
+        excess, top = np.maximum(above, 0), above > -EDGE * above.max()
+        count = np.count_nonzero(top) or 1
         return u - excess, excess, lambda du: top * (du - np.vdot(top, du) / count)
 
 
 @dataclass(eq=False)
-class ProximalTerm(Term):
+class ProximalTerm(_Validated):
     """weight·g(z), for z = function(x) and a convex g of your own.
 
     Parameters
     ----------
     value, prox : callable
         ``value(z)`` is g(z), and ``prox(z, step)`` is the p that minimises
-        step·g(p) + ‖p − z‖²/2. Both take NumPy arrays.
+        step·g(p) + ‖p − z‖²/2. Both take NumPy arrays. g may be infinite outside a
+        convex set, which then acts as a constraint.
     function, weight, jac : optional
         As for `L1`, with one weight.
     """
@@ -140,26 +167,59 @@ class ProximalTerm(Term):
     weight: float = 1
     jac: Function | None = None
 
-    def __post_init__(self) -> None:
-        self.weight = _weight(self.weight)
-
     def _check(self, z: Array, name: str) -> None:
         width = (self._first_width(z) or 1) / 2
         if (p := self._nearest(z, width)).shape == z.shape:
-            line = (p + t * v for t in (0, 0.05, -0.05) for v in (z - p, p))
-            costs = [width * self._value(q) + np.sum(abs(q - z) ** 2) / 2 for q in line]
-            if min(costs) >= costs[0] - STEP**2 * abs(costs[0]):
+            if (least := self._value(p)) == np.inf:
+                raise ValueError(
+                    f"{name}: value is infinite at what prox returns. Make prox map "
+                    "into the set where value is finite, and let value allow for "
+                    "rounding, as in abs(z.sum() - 1) <= 1e-9."
+                )
+            least = width * least + np.sum(abs(p - z) ** 2) / 2
+            line = (p + t * v for t in (0.05, -0.05) for v in (z - p, p))
+            costs = [width * self._exact(q) + np.sum(abs(q - z) ** 2) / 2 for q in line]
+            slack = STEP**2 * (abs(least) + np.sum(abs(z) ** 2))
+            if np.isfinite(least) and not any(cost < least - slack for cost in costs):
                 return
         raise ValueError(
             f"{name}: prox is not the proximal map of value. Return the array p, "
             "shaped like z, that minimises step * value(p) + sum((p - z)**2) / 2."
         )
 
+    def _exact(self, z: Array) -> float:
+        return self.weight * float(self.value(z.copy())) if self.weight else 0.0
+
     def _value(self, z: Array) -> float:
-        return self.weight * float(self.value(z.copy()))
+        """Return the value at the nearest array where it is finite.
+
+        As for a constraint, the distance to that is reported as a violation.
+        """
+        if (value := self._exact(z)) != np.inf:
+            return value
+        p, rng = self._projected(z), np.random.default_rng(0)
+        for share in INWARD_SHARES:
+            if (value := self._exact(p)) < np.inf:
+                return value
+            # The set is convex, so the mean of two of its points lies further in.
+            offset = share * np.abs(z).max() * rng.normal(size=z.shape)
+            p = (self._projected(p + offset) + self._projected(p - offset)) / 2
+        return np.inf
+
+    def _violation(self, z: Array) -> Array:
+        if self._exact(z) != np.inf:
+            return super()._violation(z)
+        return np.nan_to_num(z - self._projected(z))
+
+    def _first_width(self, z: Array) -> float:
+        inside = self._exact(z) < np.inf and self._exact(0 * z) < np.inf
+        return super()._first_width(z) if inside else 0.0
+
+    def _projected(self, u: Array) -> Array:
+        return np.array(self.prox(u.copy(), VANISHING_STEP))
 
     def _nearest(self, u: Array, width: float) -> Array:
-        return np.array(self.prox(u.copy(), width * self.weight))
+        return np.array(self.prox(u.copy(), width * self.weight) if self.weight else u)
 
     def _proximal(self, u: Array, width: float) -> Proximal:
         p = self._nearest(u, width)
@@ -174,7 +234,7 @@ class ProximalTerm(Term):
 
 
 @dataclass(eq=False)
-class TruncatedSquares(Term):
+class TruncatedSquares(_Validated):
     """Σ min(|zᵢ|², threshold²), for z = function(x): a fit that ignores outliers.
 
     Parameters
@@ -193,9 +253,9 @@ class TruncatedSquares(Term):
     axis: Any = None
     jac: Function | None = None
 
-    def __post_init__(self) -> None:
-        positive(finite_number(self.threshold, "threshold"), "threshold")
-        self.axis = () if self.axis is None else self.axis
+    def _validated(self, name: str, value: Any) -> Any:
+        entrywise = name == "axis" and value is None
+        return () if entrywise else super()._validated(name, value)
 
     def _check(self, z: Array, name: str) -> None:
         _norms(z, self.axis, name)
@@ -232,6 +292,31 @@ class TruncatedSquares(Term):
 
 def _weight(value: Any) -> float:
     return nonnegative(finite_number(value, "weight"), "weight")
+
+
+def _weights(value: Any) -> Array:
+    try:
+        weights = np.array(value)
+    except ValueError:  # Its rows differ in length.
+        weights = np.array(None)
+    if not weights.size or weights.dtype.kind not in "fiu":
+        raise TypeError(
+            f"weight must be a real number or an array of them, not {value!r}. Pass a "
+            "float, or an array of floats."
+        )
+    for extreme in (weights.min(), weights.max()):
+        _weight(extreme)
+    return weights.astype(float)
+
+
+def _axis(value: Any) -> Any:
+    axes = value if isinstance(value, tuple) else (value,)
+    if value is not None and not all(hasattr(axis, "__index__") for axis in axes):
+        raise TypeError(
+            f"axis must be an integer or a tuple of them, not {value!r}. Pass, for "
+            "example, -1 for the norms of the rows."
+        )
+    return value
 
 
 def _norms(z: Array, axis: Any, name: str = "") -> Array:

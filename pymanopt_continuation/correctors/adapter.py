@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .._pymanopt import options, set_options
 from .._status import Halt
-from .base import Corrector, Task
+from .base import Monitored, Task
 from .monitor import Monitor
 from .newton import RiemannianNewton
 from .tuning import prepare, retune
@@ -21,7 +21,7 @@ from .view import Watched
 PROGRESS = 0.9
 
 
-class Adapter(Corrector):
+class Adapter(Monitored):
     """An optimizer, with keywords for its ``run``. Only copies of it ever run."""
 
     def __init__(

@@ -78,6 +78,8 @@ class Correction:
         Estimates of the step to the critical point, and of a bound on its length.
     noise : float
         A change in the cost that is too small to believe.
+    is_minimum : bool or None
+        The verdict of a family that examines the point itself.
     """
 
     point: Point
@@ -92,6 +94,7 @@ class Correction:
     remaining: Tangent | None = None
     distance: float = 0.0
     noise: float = 0.0
+    is_minimum: bool | None = None
 
     @property
     def converged(self) -> bool:
@@ -123,11 +126,19 @@ class Corrector(ABC):
     uses_hessian = True
 
     @abstractmethod
+    def __call__(self, task: Task) -> Correction:
+        """Do a task. Raises `Halt` only if no shorter step can help."""
+
+
+class Monitored(Corrector):
+    """A corrector that a `Monitor` holds to the tolerance."""
+
+    @abstractmethod
     def _iterate(self, task: Task, monitor: Monitor) -> None:
         """Feed the monitor until it has converged, counting the iterations as work."""
 
     def __call__(self, task: Task) -> Correction:
-        """Do a task. Raises `Halt` only if no shorter step can help."""
+        """Iterate, and name the cause if that fails."""
         problem, start, work = task.problem, task.start, task.work
         cost = problem.cost(start)
         if not (math.isfinite(cost) and math.isfinite(problem.gradient_norm(start))):

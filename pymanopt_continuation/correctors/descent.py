@@ -16,7 +16,7 @@ from ..geometry.arrays import Point, Tangent
 from ..geometry.base import FIRST_RADIUS
 from ..hessian import TooDear
 from ..hessian.krylov import LinearSystem, max_products
-from .base import FAR, Corrector, Task
+from .base import FAR, Monitored, Task
 from .forcing import forcing_term
 from .monitor import Monitor
 
@@ -60,7 +60,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Descent(Corrector):
+class Descent(Monitored):
     """Trust regions with truncated conjugate gradients.
 
     A descent that `is_cautious` looks for the nearest minimum. It starts with a small

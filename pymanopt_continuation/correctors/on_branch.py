@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._status import Halt, Status
 from ..geometry.arrays import is_finite
 from ..hessian import MatrixFree, TooDear
-from .base import Corrector, Task
+from .base import Monitored, Task
 from .forcing import relative_distance
 from .monitor import Monitor
 
@@ -26,7 +26,7 @@ LOOSEST = 3e-2
 
 
 @dataclass(frozen=True)
-class OnBranch(Corrector):
+class OnBranch(Monitored):
     """Newton's method with no line search, by MINRES in the run's metric."""
 
     stays_on_saddles = True

@@ -95,7 +95,7 @@ class Chooser:
 
     def __init__(self, geometry: Geometry, is_preconditioned: bool) -> None:
         dimension = int(geometry.dim)
-        has_units = len(geometry.part_dimensions) > 1
+        has_units = self._has_units = len(geometry.part_dimensions) > 1
         self._assembles = dimension <= (
             DENSE_FOR_WEIGHTS if has_units and not is_preconditioned else ALWAYS_DENSE
         )
@@ -112,6 +112,13 @@ class Chooser:
             or (geometry.has_flat_metric and geometry.converts_hessians)
         )
         self._sparse: SparseAssembler | None = None
+
+    @property
+    def factors_each_step(self) -> bool:
+        """Whether a Hessian that changes fast is best factored anew for each solve."""
+        return self._sparse_price() < math.inf or (
+            self._assembles and self._has_units and self._is_small
+        )
 
     def first_metric(self, problem: Smooth, point: Point, exact: bool) -> Metric:
         """Return weights for the start of a run, which need not be critical.

@@ -1,7 +1,7 @@
 """Compare a problem's derivatives with finite differences."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -52,6 +52,9 @@ class DerivativeReport:
         The relative error of the matrix, or its asymmetry if that is larger. None if
         the problem has none, or if the gradient is wrong. Where the Hessian's products
         come from the matrix, a wrong matrix makes `hessian` wrong too.
+    jacobians : dict
+        For a `CompositeProblem`, the relative error of the Jacobian of each term and
+        constraint that has a function, by names such as ``"constraints[0]"``.
     """
 
     gradient: float
@@ -59,9 +62,10 @@ class DerivativeReport:
     gradient_derivative: float | None
     tolerance: float
     hessian_matrix: float | None = None
+    jacobians: dict[str, float] = field(default_factory=dict, hash=False)
 
     def _errors(self) -> dict[str, float]:
-        errors = {name: getattr(self, name) for name in _NAMES}
+        errors = {name: getattr(self, name) for name in _NAMES} | self.jacobians
         return {name: error for name, error in errors.items() if error is not None}
 
     @property
@@ -97,8 +101,9 @@ def check_derivatives(
 
     Parameters
     ----------
-    problem : ParametricProblem or pymanopt.Problem
-        The problem to check.
+    problem : ParametricProblem, CompositeProblem or pymanopt.Problem
+        The problem to check. Of a `CompositeProblem`, the smooth cost is checked, and
+        the Jacobian of each term and constraint.
     point : optional
         Where to check. By default a little way from the problem's initial point,
         since terms tend to vanish at the point itself, or else a random point.
@@ -125,13 +130,15 @@ def check_derivatives(
     >>> check_derivatives(problem).wrong
     ('hessian',)
     """
-    parametric = as_parametric(problem)
+    is_composite = hasattr(problem, "_jacobian_errors")
+    parametric = problem._smooth() if is_composite else as_parametric(problem)
+    initial = (problem if is_composite else parametric).initial_point
     derivatives = parametric._derivatives.refreshed().trusting()
     geometry, rng = derivatives.geometry, np.random.default_rng(0)
     start, end = parametric.interval
     lam = start + INSIDE * (end - start) if lam is None else finite_number(lam, "lam")
     tolerance = finite_number(tolerance, "tolerance")
-    x = starting_point(geometry, parametric.initial_point if point is None else point)
+    x = starting_point(geometry, initial if point is None else point)
     at = FrozenProblem(derivatives, lam)
     if point is None:
         lengths, _ = _scales(derivatives, at, x)
@@ -144,9 +151,12 @@ def check_derivatives(
         )
     with np.errstate(all="ignore"):
         check = _Check(derivatives, at, x, tolerance, rng)
-        first = check.gradient()
+        first, jacobians = check.gradient(), {}
+        if is_composite:
+            steps = [check.step * direction for direction in check.directions]
+            jacobians = problem._jacobian_errors(x, steps, tolerance)
         if not first <= tolerance:
-            return DerivativeReport(first, None, None, tolerance)
+            return DerivativeReport(first, None, None, tolerance, None, jacobians)
         second, matrix, mixed = check.hessian(derivatives), None, None
         if "hessian_matrix" in derivatives.given:
             alone = derivatives.trusting("euclidean_hessian", "riemannian_hessian")
@@ -154,7 +164,7 @@ def check_derivatives(
             matrix = float(np.max([check.hessian(alone), asymmetry]))
         if isinstance(problem, ParametricProblem):
             mixed = check.gradient_derivative()
-    return DerivativeReport(first, second, mixed, tolerance, matrix)
+    return DerivativeReport(first, second, mixed, tolerance, matrix, jacobians)
 
 
 class _Check:

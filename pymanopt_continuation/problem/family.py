@@ -29,8 +29,10 @@ class Family:
         False if `solve` changes the problem, which would look like a jump.
     least_steps : int or None
         If set, the default steps are at least so many, and look for no jumps.
-    controller, corrector : optional
-        The family's own defaults, in the place of the solver's.
+    judges_itself : bool
+        Whether `solve` has its own lengths, and examines and certifies its result.
+    controller : optional
+        The family's own default, in the place of the solver's.
     """
 
     risk = 1e-3
@@ -38,7 +40,7 @@ class Family:
     is_fixed = True
     least_steps: int | None = None
     controller: Any = None
-    corrector: Any = None
+    judges_itself = False
 
     def __init__(self, derivatives: Derivatives, interval: tuple[float, float]) -> None:
         self.derivatives, self.interval = derivatives, interval
@@ -46,6 +48,13 @@ class Family:
     def at(self, lam: float) -> FrozenProblem:
         """Fix the parameter, with no limit on the work."""
         return FrozenProblem(self.derivatives, lam)
+
+    def corrector_for(self, given: Any, examines: bool) -> Any:
+        """Return the corrector, given the user's. None stands for the default.
+
+        A family that judges itself also learns here whether to look for saddles.
+        """
+        return given
 
     def matters(self, lam: float) -> bool:
         """Tell whether the solution at λ is of interest in itself."""

@@ -142,7 +142,8 @@ class Follower:
         """Make a trial the latest step, and yield those that need wait no longer."""
         state, run, lam = self.state, self.run, trial.parameter
         size = abs(lam - state.current.parameter) if state.steps else 0.0
-        is_minimum, morse_index = False if state.follows_saddle else None, None
+        is_minimum = False if state.follows_saddle else trial.correction.is_minimum
+        morse_index = 0 if is_minimum else None
         if trial.examined_hessian:
             morse_index = trial.spectrum.morse_index
         if trial.examined_hessian and not state.follows_saddle:

@@ -92,6 +92,8 @@ class Run:
 
     def least_length(self, lam: float, point: Point, metric: Metric) -> float:
         """Return a length for a start whose own size is rounding error, or else 0."""
+        if self.family.judges_itself:
+            return 0.0
         # The noise may not show at the first λ.
         places = [
             at for at in (lam, (self.first + self.end) / 2) if self.family.matters(at)

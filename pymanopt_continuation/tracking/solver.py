@@ -136,7 +136,7 @@ class ContinuationSolver(PathSolver):
             make_predictor(self._predictor),
             self._corrector_for(family, keywords),
             landings(run, np.linspace(first, end, count)),
-            self._escape_saddles,
+            self._escape_saddles and not family.judges_itself,
             Metric(run.geometry),
             Tolerance(origin=start.point).with_limit(start.min_gradient_norm),
         )
@@ -145,8 +145,7 @@ class ContinuationSolver(PathSolver):
     def _corrector_for(self, family: Family, keywords: dict[str, Any]) -> Corrector:
         """Return the corrector for one run, with the keywords of its ``run``."""
         settings = options(self)
-        chosen = (self._corrector_is_default and family.corrector) or self._corrector
-        optimizer = copy.copy(chosen)
+        optimizer = copy.copy(self._corrector)
         if isinstance(family, Homotopy) and (limit := given(settings.max_iterations)):
             own = options(optimizer).max_iterations
             set_options(optimizer, max_iterations=own and max(own, limit))
@@ -159,9 +158,11 @@ class ContinuationSolver(PathSolver):
             ) from None
         is_verbose = settings.verbosity >= 3
         is_set = any(value is not None for value in keywords.values())
-        if self._corrector_is_default and not (family.corrector or is_set):
-            return Descent(options(optimizer).max_iterations, verbose=is_verbose)
-        return Adapter(optimizer, keywords, 2 if is_verbose else 0)
+        chosen = None
+        if is_set or not self._corrector_is_default:
+            chosen = Adapter(optimizer, keywords, 2 if is_verbose else 0)
+        default = Descent(options(optimizer).max_iterations, verbose=is_verbose)
+        return family.corrector_for(chosen, self._escape_saddles) or default
 
 
 def _controller(steps: Any) -> Controller | None:

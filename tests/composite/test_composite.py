@@ -373,7 +373,7 @@ def test_no_jacobian_is_formed():
 
 def test_many_kinks_do_not_pass_for_noise():
     x = np.maximum(np.random.default_rng(0).standard_normal(300_000), 0)
-    problem = CompositeProblem(Euclidean(x.size), anp.sum, constraints=Bounds(0))
+    problem = CompositeProblem(Euclidean(x.size), anp.sum, terms=L1(weight=2))
     smoothed = problem._family(x).at(1e-3)
     assert measure_noise(smoothed, x).gradient < 1e-11 * smoothed.gradient_norm(x)
 
@@ -414,7 +414,7 @@ def cut(x):
         (lambda: {"constraints": Bounds(0, 1, True)}, "keep_feasible"),
         (lambda: {"constraints": LinearConstraint([1, 1], 0)}, "A has shape"),
         (lambda: {"constraints": NonlinearConstraint(abs, [0, 0], 1)}, "shape"),
-        (lambda: {"constraints": {"type": "eq"}}, r"constraints\[0\] cannot be"),
+        (lambda: {"constraints": {"type": "eq"}}, r"constraints\[0\]: 'fun' is"),
         (lambda: {"constraint": Bounds(0, 1)}, "constraint is no keyword"),
         (dict, "cost is None"),
     ],

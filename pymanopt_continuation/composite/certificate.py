@@ -1,0 +1,137 @@
+"""The test of success: the KKT conditions, entry by entry and row by row.
+
+Each residual is compared with the sizes of its own terms at the last point, which
+random signs estimate. Nothing that the run measured enters, except that an entry which
+ends at zero has no size, and borrows a tiny share of the one that it had at the start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Point, Tangent
+from .constraints import Box
+from .envelope import Array
+from .scales import PROBES, row_sizes
+from .smoothed import Envelopes, Smoothed
+from .units import random_signs, white_noise
+
+# The relative residual that is promised.
+PROMISED = 1e-8
+
+# A Euclidean entry may be far from its origin, so a constraint must hold as if that
+# entry were off by only this share.
+ENTRY_PRECISION = 1e-11
+
+# Some fifty units in the last place: what rounding accounts for.
+ROUNDING = 1e-14
+
+# The Hessian's terms count at this share beside the gradient's, which is the precision
+# of an entry over the promised residual.
+CURVATURE_SHARE = ENTRY_PRECISION / PROMISED
+
+# An entry at zero borrows its size from the start, or from the whole point if that has
+# shrunk, by up to this factor.
+MAX_SHRINKAGE = 1e-9
+
+# In single precision, all this is looser by this factor.
+SINGLE = 1e4
+
+# The last Newton step may gain this share of the energy. That is quadratic in the
+# error.
+LAST_FALL = 1e-15
+
+
+class Residuals(NamedTuple):
+    """The largest relative residuals. Each is `PROMISED` at what is allowed.
+
+    `energy` is the size of the terms of the cost's change, over the point's size. It
+    is infinite if the cost is flat, so that zero multipliers serve.
+    """
+
+    gap: float
+    stationarity: float
+    energy: float
+
+    @property
+    def worst(self) -> float:
+        """The larger of the two; NaN if either is."""
+        return float(np.maximum(self.gap, self.stationarity))
+
+
+def residuals(
+    smoothed: Smoothed, point: Point, envelopes: Envelopes, first_sizes: Array
+) -> Residuals:
+    """Measure how far a point and the envelopes' multipliers are from a solution."""
+    geometry, bounds = smoothed.geometry, smoothed.bounds
+    x = geometry.cleaned(point)
+    least = np.clip(smoothed.units.sizes, MAX_SHRINKAGE * first_sizes, first_sizes)
+    own = geometry.part_sizes(x)
+    sizes = np.maximum(own, CURVATURE_SHARE * least)
+    multipliers = {block: envelope.multiplier for block, envelope in envelopes.items()}
+
+    smooth = smoothed.smooth_gradients(x)[0]
+    gradient = smoothed.finite(smooth + smoothed.pull(multipliers, x))
+    held = bounds.blocked(x, -1.0 * gradient)
+    slopes = geometry.part_norms(x, bounds.without(smooth, held))
+    pulls, bends = _terms(smoothed, x, multipliers, sizes, held)
+    energy = float(np.linalg.norm(sizes * (slopes + pulls + bends)))
+    allowed = PROMISED * (slopes + pulls + CURVATURE_SHARE * bends)
+    # A slope that a bound holds excuses only those entries that have all but vanished.
+    all_slopes = np.nan_to_num(geometry.part_norms(x, smooth), posinf=0.0)
+    has_vanished = own < MAX_SHRINKAGE * first_sizes
+    beside = energy + has_vanished * np.linalg.norm(sizes * all_slopes)
+    allowed += ROUNDING * beside / np.maximum(own, least)
+    energy = float(beside.min())
+    left = geometry.part_norms(x, bounds.without(gradient, held))
+    stationarity = _largest_ratio(left, allowed)
+    if not geometry.norm(x, smooth) and all(isinstance(b.term, Box) for b in envelopes):
+        stationarity, energy = (
+            0.0,
+            np.inf,
+        )  # Zero multipliers serve, so these are noise.
+
+    smooth_energy, gaps = np.linalg.norm(sizes * (slopes + bends)), [0.0]
+    for block, envelope in envelopes.items():
+        z, is_constraint = block.value(x), isinstance(block.term, Box)
+        gap = np.abs(z - envelope.nearest)
+        if not gap.any():
+            continue
+        precision = ENTRY_PRECISION if is_constraint else ROUNDING
+        errors = np.maximum(precision * own, ROUNDING * least)
+        errors = np.where(bounds.is_entry, errors, PROMISED * sizes)
+        allowed = row_sizes(smoothed, block, x, errors)
+        if not is_constraint:
+            # A term's gap is an error in its value, and may be a share of that.
+            weight = np.abs(envelope.multiplier).sum()
+            allowed = allowed + PROMISED * np.abs(z).mean()
+            allowed += ENTRY_PRECISION * smooth_energy / weight if weight else 0.0
+        gaps.append(_largest_ratio(gap, allowed))
+    return Residuals(PROMISED * float(np.max(gaps)), PROMISED * stationarity, energy)
+
+
+def _terms(
+    smoothed: Smoothed, x: Point, multipliers: dict, sizes: Array, held: Array
+) -> tuple[Array, Array]:
+    """Return the sizes of the terms of Jᵀy and of ∇²L·x, for each part."""
+    geometry, bounds, rng = smoothed.geometry, smoothed.bounds, np.random.default_rng(0)
+
+    def lagrangian_gradient(point: Point) -> Tangent:
+        return smoothed.inner.gradients(point, 0.0)[0] + smoothed.pull(
+            multipliers, point
+        )
+
+    here = smoothed.smooth_gradients(x)[0] + smoothed.pull(multipliers, x)
+    hessian = smoothed.gradient_change(x, here, lagrangian_gradient)
+    pulls, bends = np.zeros((2, len(sizes)))
+    for _ in range(PROBES // 2):
+        signed = {b: y * random_signs(rng, y.shape) for b, y in multipliers.items()}
+        pulls = np.fmax(pulls, geometry.part_norms(x, smoothed.pull(signed, x)))
+        move = geometry.scaled(white_noise(geometry, x, rng), sizes)
+        change = hessian(bounds.without(move, held))
+        bends = np.fmax(bends, geometry.part_norms(x, change))
+    return np.where(held, 0.0, pulls), np.where(held | np.isinf(bends), 0.0, bends)
+
+
+def _largest_ratio(values: Array, limits: Array) -> float:
+    return float(np.max(np.where(values == 0, 0.0, values / limits), initial=0))
