@@ -22,10 +22,8 @@ def audit_block(smoothed: Smoothed, block: Block, x: Point) -> None:
         pull = smoothed.pull({block: weights}, x)
     except TypeError as error:
         raise TypeError(f"{block.name} cannot be differentiated. {remedy}.") from error
-    claim, slope = (
-        smoothed.geometry.inner_product(x, pull, move),
-        np.vdot(weights, fine),
-    )
+    claim = smoothed.geometry.inner_product(x, pull, move)
+    slope = np.vdot(weights, fine)
     if abs(claim - slope) > WRONG * abs(slope) + np.vdot(abs(weights), doubt) / WRONG:
         raise ValueError(f"{block.name} contradicts its derivative. {remedy}.")
     try:

@@ -80,6 +80,11 @@ class KeptBounds:
         entries = np.where(move >= self.upper - here, self.upper, entries)
         return self.clip(self.with_entries(end, entries))
 
+    def touched(self, point: Point) -> Array:
+        """Tell which entries lie on a bound."""
+        here = self.entries(point)
+        return (here <= self.lower) | (here >= self.upper)
+
     def blocked(self, point: Point, step: Tangent) -> Array:
         """Tell which entries lie on a bound that a step would lead beyond."""
         here, move = self.entries(point), self.entries(step)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Point, Tangent
+from ..geometry.arrays import Point, Tangent, random_signs
 from .constraints import Box
 from .envelope import Array
 from .scales import PROBES, row_sizes
 from .smoothed import Envelopes, Smoothed
-from .units import random_signs, white_noise
+from .units import white_noise
 
 # The relative residual that is promised.
 PROMISED = 1e-8
@@ -71,10 +71,11 @@ def residuals(
     multipliers = {block: envelope.multiplier for block, envelope in envelopes.items()}
 
     smooth = smoothed.smooth_gradients(x)[0]
-    gradient = smoothed.finite(smooth + smoothed.pull(multipliers, x))
+    here = smooth + smoothed.pull(multipliers, x)
+    gradient = smoothed.finite(here)
     held = bounds.blocked(x, -1.0 * gradient)
     slopes = geometry.part_norms(x, bounds.without(smooth, held))
-    pulls, bends = _terms(smoothed, x, multipliers, sizes, held)
+    pulls, bends = _terms(smoothed, x, here, multipliers, sizes, held)
     energy = float(np.linalg.norm(sizes * (slopes + pulls + bends)))
     allowed = PROMISED * (slopes + pulls + CURVATURE_SHARE * bends)
     # A slope that a bound holds excuses only those entries that have all but vanished.
@@ -86,10 +87,8 @@ def residuals(
     left = geometry.part_norms(x, bounds.without(gradient, held))
     stationarity = _largest_ratio(left, allowed)
     if not geometry.norm(x, smooth) and all(isinstance(b.term, Box) for b in envelopes):
-        stationarity, energy = (
-            0.0,
-            np.inf,
-        )  # Zero multipliers serve, so these are noise.
+        # Zero multipliers serve, so these are noise.
+        stationarity, energy = 0.0, np.inf
 
     smooth_energy, gaps = np.linalg.norm(sizes * (slopes + bends)), [0.0]
     for block, envelope in envelopes.items():
@@ -111,9 +110,14 @@ def residuals(
 
 
 def _terms(
-    smoothed: Smoothed, x: Point, multipliers: dict, sizes: Array, held: Array
+    smoothed: Smoothed,
+    x: Point,
+    here: Tangent,
+    multipliers: dict,
+    sizes: Array,
+    held: Array,
 ) -> tuple[Array, Array]:
-    """Return the sizes of the terms of Jᵀy and of ∇²L·x, for each part."""
+    """Return the sizes of the terms of Jᵀy and of ∇²L·x, given ∇L `here`."""
     geometry, bounds, rng = smoothed.geometry, smoothed.bounds, np.random.default_rng(0)
 
     def lagrangian_gradient(point: Point) -> Tangent:
@@ -121,7 +125,6 @@ def _terms(
             multipliers, point
         )
 
-    here = smoothed.smooth_gradients(x)[0] + smoothed.pull(multipliers, x)
     hessian = smoothed.gradient_change(x, here, lagrangian_gradient)
     pulls, bends = np.zeros((2, len(sizes)))
     for _ in range(PROBES // 2):

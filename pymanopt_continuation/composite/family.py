@@ -284,9 +284,8 @@ class Sharpening(Approach):
             is_free = self.corrector.steps.factor and self._least > FACTORED_WIDTH
             if is_slow or (is_free and not lam):
                 self._least /= NARROWING
-            if (
-                is_slow and now.gap > last.gap / SLOW
-            ):  # The penalty did not hold the point.
+            if is_slow and now.gap > last.gap / SLOW:
+                # The penalty did not hold the point.
                 self._least /= NARROWING**2
         return correction
 

@@ -131,11 +131,8 @@ class SemismoothNewton(Corrector):
 
     def _minimise(self, task: Task) -> Correction:
         smoothed, problem, lam = self._smoothed, task.problem, task.problem.parameter
-        geometry, units, limit = (
-            smoothed.geometry,
-            smoothed.units,
-            task.tolerance.gradient_norm,
-        )
+        geometry, units = smoothed.geometry, smoothed.units
+        limit = task.tolerance.gradient_norm
         x = smoothed.bounds.clip(task.start)
         cost = start_cost = problem.cost(x)
         norms, force = [problem.gradient_norm(x)], self._force(x, lam)
@@ -178,9 +175,8 @@ class SemismoothNewton(Corrector):
                 if extent > NEGLIGIBLE or not math.isfinite(found.cost):
                     found = self._search(task, x, cost, step, -fall)
                 if found.share < 1 and extent > LINEAR:
-                    fall = (
-                        math.inf
-                    )  # The model failed, so it says nothing of what is left.
+                    # The model failed, so it says nothing of what is left.
+                    fall = math.inf
                 is_full, envelopes = found.share == 1, None
                 if is_full and extent <= LINEAR and not lam:
                     envelopes = self._linearised(x, lam, step)

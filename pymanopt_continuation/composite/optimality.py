@@ -59,9 +59,8 @@ class Solution:
         point, bounds = rebuild(self.point, split(x, self.point)), self._smoothed.bounds
         if not bounds.are_set:
             return point
-        before = bounds.entries(self.point)
-        on_bound = (before <= bounds.lower) | (before >= bounds.upper)
-        entries = np.where(on_bound, before, bounds.entries(point))
+        before, after = bounds.entries(self.point), bounds.entries(point)
+        entries = np.where(bounds.touched(self.point), before, after)
         return bounds.clip(bounds.with_entries(point, entries))
 
 

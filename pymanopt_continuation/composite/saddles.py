@@ -7,7 +7,6 @@ import numpy as np
 from ..correctors.base import Task
 from ..geometry.arrays import Point, Tangent
 from .constraints import Box
-from .envelope import Array
 from .smoothed import Smoothed
 from .system import NewtonMatrix
 
@@ -66,7 +65,7 @@ def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examin
                 if (lower := _lower_point(smoothed, point, lam, way)) is not None:
                     return Examination(lower)
             # On a bound, a cost may have an infinite curvature.
-            is_on_bound = _on_bounds(smoothed, point) & ~fixed
+            is_on_bound = bounds.touched(point) & ~fixed
             if spectrum.decided or not is_on_bound.any():
                 return Examination(None, spectrum.decided)
             fixed = fixed | is_on_bound
@@ -80,11 +79,6 @@ def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examin
             break
         fixed = fixed | fewer
     return Examination(None)
-
-
-def _on_bounds(smoothed: Smoothed, point: Point) -> Array:
-    here = smoothed.bounds.entries(point)
-    return (here <= smoothed.bounds.lower) | (here >= smoothed.bounds.upper)
 
 
 def _lower_point(

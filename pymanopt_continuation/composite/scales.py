@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, flatten
+from ..geometry.arrays import Point, flatten, random_signs
 from .blocks import Array, Block
 from .constraints import Box
 from .smoothed import Smoothed
 from .terms import L1
-from .units import Units, ambient_noise, random_signs, white_noise
+from .units import Units, ambient_noise, white_noise
 
 # Products with so many random vectors give the norm of a Jacobian's row to about 30%.
 PROBES = 4
@@ -165,10 +165,8 @@ def measure_first(smoothed: Smoothed, start: Point, units: Units) -> None:
 
 def _is_single(smoothed: Smoothed, x: Point) -> bool:
     """Tell whether the cost's gradient or a block ignores moves that are not tiny."""
-    bounds, move = (
-        smoothed.bounds,
-        smoothed.units.random_move(x, np.random.default_rng(1)),
-    )
+    bounds = smoothed.bounds
+    move = smoothed.units.random_move(x, np.random.default_rng(1))
     move = bounds.inward(x, SEEN * move) / SEEN
     points = [x, *(bounds.moved(x, share * move) for share in (UNSEEN, SEEN))]
 

@@ -84,10 +84,8 @@ def _inside(cost: UserDerivatives, bounds: KeptBounds, start: Point) -> Point:
     if np.isfinite(cost.cost(start, 0.0)) and is_finite(cost.gradients(start, 0.0)[0]):
         return start
     sizes = start_units(cost.geometry, start).sizes
-    push, here = (
-        PUSH * np.minimum(sizes, bounds.upper - bounds.lower),
-        bounds.entries(start),
-    )
+    push = PUSH * np.minimum(sizes, bounds.upper - bounds.lower)
+    here = bounds.entries(start)
     moved = here + push * (here <= bounds.lower) - push * (here >= bounds.upper)
     return bounds.with_entries(start, moved)
 

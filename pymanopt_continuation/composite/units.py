@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, Tangent, flatten, unflatten
+from ..geometry.arrays import Point, Tangent, flatten, random_signs, unflatten
 from ..geometry.cache import cached_property
 from ..hessian import Metric
 from .bounds import KeptBounds
@@ -96,9 +96,3 @@ def ambient_noise(
     like = geometry.example_tangent
     noise = unflatten(like, random_signs(rng, flatten(like).size))
     return geometry.unit_sized(point, noise)
-
-
-def random_signs(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
-    """Draw numbers of about one, with either sign, that no stencil adds up to zero."""
-    centred = rng.uniform(-0.5, 0.5, shape)
-    return centred + np.copysign(0.75, centred)

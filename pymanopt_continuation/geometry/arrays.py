@@ -130,6 +130,12 @@ def stored_norm(tree: Any) -> float:
     return math.sqrt(entries.dot(entries))
 
 
+def random_signs(rng: np.random.Generator, shape: int | tuple[int, ...]) -> np.ndarray:
+    """Draw numbers of about one, with either sign, that no stencil adds up to zero."""
+    centred = rng.uniform(-0.5, 0.5, shape)
+    return centred + np.copysign(0.75, centred)
+
+
 def adjoint(matrices: np.ndarray) -> np.ndarray:
     """Return the conjugate transpose of each matrix in a stack."""
     return matrices.conj().swapaxes(-1, -2)

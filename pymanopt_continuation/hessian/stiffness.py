@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import EPS, Point, Tangent
+from ..geometry.arrays import EPS, Point, Tangent, random_signs
 from ..geometry.frames import Frame
 from .base import Smooth
 from .metric import Metric
@@ -94,7 +94,7 @@ def _is_noise(
     scales = np.divide(1, roots, out=np.zeros(frame.size), where=roots > 0)
     gradient = frame.coordinates(problem.riemannian_gradient(point))
     other = aside(geometry, point, frame.vector(-(scales**2) * gradient))
-    probe = scales * _signed(np.random.default_rng(0), frame.size)
+    probe = scales * random_signs(np.random.default_rng(0), frame.size)
     vector = geometry.transport(point, other, frame.vector(probe))
     product = problem.riemannian_hessian(other, vector)
     change = (
@@ -141,17 +141,11 @@ def _row_sizes(
         # Parts of like size keep a diagonal matrix's estimate free of chance.
         noise = geometry.seeded_tangent(point, rng)
         lengths = geometry.part_norms(point, noise)
-        wanted = np.sqrt(dimensions) * np.abs(_signed(rng, len(dimensions)))
+        wanted = np.sqrt(dimensions) * np.abs(random_signs(rng, len(dimensions)))
         noise = geometry.scaled(noise, wanted / np.where(lengths, lengths, 1))
         product = problem.riemannian_hessian(point, metric.weighted(noise, -1))
         squares += geometry.part_norms(point, metric.weighted(product, -1)) ** 2
     return np.sqrt(squares / dimensions / probes)
-
-
-def _signed(rng: np.random.Generator, size: int) -> Array:
-    """Draw numbers of about one, with either sign, that no stencil adds up to zero."""
-    centred = rng.uniform(-0.5, 0.5, size)
-    return centred + np.copysign(0.75, centred)
 
 
 def _part_means(frame: Frame, values: Array) -> Array:

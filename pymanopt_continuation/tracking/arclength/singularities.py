@@ -118,10 +118,15 @@ def _negative_count(at: CurvePoint) -> int:
     )
 
 
+def without_symmetry(values: np.ndarray, null: int) -> np.ndarray:
+    """Return some eigenvalues, less the `null` ones that are nearest to zero."""
+    return np.delete(values, np.argsort(np.abs(values))[:null])
+
+
 def _eigenvalue(k: int, null: int, at: CurvePoint) -> float:
     """Return the k-th eigenvalue, leaving out the `null` ones of a symmetry."""
     values = at.spectrum.values
-    rest = np.delete(values, np.argsort(np.abs(values))[:null])
+    rest = without_symmetry(values, null)
     if k < len(rest):
         return rest[k]
     # Of one that was not computed, the count tells the sign.

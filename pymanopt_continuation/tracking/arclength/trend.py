@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...hessian import Spectrum
 from .curve import CurvePoint
+from .singularities import without_symmetry
 
 # A step aims to change an eigenvalue by this share of the size that it lately had. A
 # wave of it then takes a dozen steps, and doubling one cannot pass over a whole wave.
@@ -48,7 +48,10 @@ class Trend(NamedTuple):
 def eigenvalue_trend(first: CurvePoint, second: CurvePoint, earlier: Trend) -> Trend:
     """Compare the eigenvalues that are known at both ends of a step."""
     null = min(first.spectrum.nullity, second.spectrum.nullity)
-    before, now = (_without_symmetry(end.spectrum, null) for end in (first, second))
+    before, now = (
+        without_symmetry(np.append(s.values, s.above), null)
+        for s in (first.spectrum, second.spectrum)
+    )
     known = min(len(before), len(now))
     if not known:
         return Trend()
@@ -61,12 +64,6 @@ def eigenvalue_trend(first: CurvePoint, second: CurvePoint, earlier: Trend) -> T
     is_falling &= second.spectrum.nullity == null
     steps = np.min(-now / change, where=is_falling, initial=math.inf)
     return Trend(size, float(excess), float(steps) * second.step.step_size)
-
-
-def _without_symmetry(spectrum: Spectrum, null: int) -> np.ndarray:
-    """Return the known eigenvalues, less the `null` ones that are nearest to zero."""
-    values = np.append(spectrum.values, spectrum.above)
-    return np.delete(values, np.argsort(np.abs(values))[:null])
 
 
 def misses_zero(here: CurvePoint, there: CurvePoint, trend: Trend) -> bool:
