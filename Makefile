@@ -19,6 +19,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.sparse
 	.venv-bench/bin/python -m benchmarks.composite
 	.venv-bench/bin/python -m benchmarks.constrained
+	.venv-bench/bin/python -m benchmarks.hock_schittkowski
 	.venv-bench/bin/python -m benchmarks.karcher $(if $(EEG),--eeg $(EEG))
 	.venv-bench/bin/python -m benchmarks.completion
 	.venv-bench/bin/python -m benchmarks.completion_tables
