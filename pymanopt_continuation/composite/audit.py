@@ -7,27 +7,28 @@ from ..geometry.base import DIFFERENCE_STEP
 from ..geometry.differences import COARSE
 from .blocks import Block
 from .envelope import Array, Function
-from .smoothed import Smoothed
+from .functions import Functions
+from .units import Units
 
 # A slope is wrong if it is off by this share, and its difference is as much surer.
 WRONG = 1e-2
 
 
-def audit_block(smoothed: Smoothed, block: Block, x: Point) -> None:
+def audit_block(functions: Functions, block: Block, x: Point, units: Units) -> None:
     """Raise if a Jacobian contradicts the values, far beyond a difference's error."""
-    move, fine, doubt = _differences(smoothed, block.value, x)
+    move, fine, doubt = _differences(functions, block.value, x, units)
     weights = np.random.default_rng(1).uniform(1, 2, fine.shape) * fine
     remedy = "Write its function with the backend's own arrays, or give a correct jac"
     try:
-        pull = smoothed.pull({block: weights}, x)
+        pull = functions.pull({block: weights}, x)
     except TypeError as error:
         raise TypeError(f"{block.name} cannot be differentiated. {remedy}.") from error
-    claim = smoothed.geometry.inner_product(x, pull, move)
+    claim = functions.geometry.inner_product(x, pull, move)
     slope = np.vdot(weights, fine)
     if abs(claim - slope) > WRONG * abs(slope) + np.vdot(abs(weights), doubt) / WRONG:
         raise ValueError(f"{block.name} contradicts its derivative. {remedy}.")
     try:
-        smoothed.products(block, x, weights)(move)
+        functions.products(block, x, weights, units)(move)
     except NotImplementedError:  # The backend has no second derivative.
         block.knows_curvature = block.knows_products = False
 
@@ -44,23 +45,23 @@ def is_linear(block: Block, first: Point, second: Point) -> bool:
     return np.array_equal(a, b)
 
 
-def cost_is_contradicted(smoothed: Smoothed, x: Point) -> bool:
+def cost_is_contradicted(functions: Functions, x: Point, units: Units) -> bool:
     """Tell the same of the smooth cost, with no evaluation beyond the bounds."""
 
     def cost(point: Point) -> Array:
-        return np.array(smoothed.inner.cost(point, 0.0))
+        return np.array(functions.smooth_cost(point))
 
-    move, slope, doubt = _differences(smoothed, cost, x)
-    claim = smoothed.geometry.inner_product(x, smoothed.smooth_gradients(x)[0], move)
+    move, slope, doubt = _differences(functions, cost, x, units)
+    claim = functions.geometry.inner_product(x, functions.smooth_gradient(x), move)
     return bool(slope and abs(claim - slope) > WRONG * abs(slope) + doubt / WRONG)
 
 
 def _differences(
-    smoothed: Smoothed, function: Function, x: Point
+    functions: Functions, function: Function, x: Point, units: Units
 ) -> tuple[Tangent, Array, Array]:
     """Return a short move, a function's change over it, and the error of that."""
-    bounds, here = smoothed.bounds, function(x)
-    move = smoothed.units.random_move(x, np.random.default_rng(1))
+    bounds, here = functions.bounds, function(x)
+    move = units.random_move(x, np.random.default_rng(1))
     far = bounds.inward(x, COARSE * DIFFERENCE_STEP * move)
     if bounds.are_set:
         far = bounds.with_entries(

@@ -1,6 +1,7 @@
 """A term or constraint within one run: z(x), and products with its Jacobian J."""
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,35 +20,18 @@ Arrays = Sequence[Array]
 
 
 class Block:
-    """z = matrix·x for the entries x of the point, or with no matrix z = x.
+    """z = matrix·x for the entries x of the point, or with no matrix z = x."""
 
-    The envelope has the width λ·`unit` until that reaches `least`. Below, the width
-    stays, and the multiplier's `estimate` makes up the difference. With the true
-    multiplier the minimiser is the same, but the Hessian is no worse conditioned.
-    """
-
+    # Whether second derivatives, and products with J, need no differences.
     knows_curvature = knows_products = True
     # Whether these are bounds of which some are kept by projection.
     is_kept = False
-    # The norms of J's rows (for a term, their mean), and how large z has been beside
-    # what the point's length changes it by: up to 1, and less for far-off data.
-    slopes: Any
-    extent: float
-    # The largest norm that z has had.
-    size: float
-    unit: Any
-    least: Any
-    estimate: Array
 
     def __init__(self, name: str, term: Term, matrix: Any = None) -> None:
         self.name, self.term, self.matrix = name, term, matrix
+        self._transposed = None if matrix is None else matrix.T
         self.is_convex = not isinstance(term, TruncatedSquares)
         self.on_point = type(self) is Block and matrix is None and self.is_convex
-
-    def smoothing(self, lam: float) -> tuple[Any, Array]:
-        """Return the envelope's width and shift."""
-        width = np.maximum(lam * self.unit, self.least)
-        return width, (1 - lam * self.unit / np.where(width, width, 1)) * self.estimate
 
     def value(self, point: Point) -> Array:
         """Return z."""
@@ -61,7 +45,9 @@ class Block:
 
     def pull(self, point: Point, weights: Array) -> Arrays:
         """Return the gradient of ⟨weights, z⟩."""
-        return split(weights if self.matrix is None else self.matrix.T @ weights, point)
+        if self._transposed is None:
+            return split(weights, point)
+        return split(self._transposed @ weights, point)
 
     def products(self, geometry: Geometry, point: Point, weights: Array) -> Function:
         """Return the map from a tangent vector to J and ∇²⟨weights, z⟩ times it."""
@@ -86,32 +72,37 @@ class _Written(Block):
     def __init__(self, name: str, term: Term, function: Function, jac: Function):
         super().__init__(name, term)
         self._function, self._jac = function, jac
-        self._jacobian = PointCache(self._checked_jacobian)
+        self._jacobians = PointCache(self._checked_jacobians)
+        self._shape: tuple[int, ...] | None = None
 
     def value(self, point: Point) -> Array:
         return as_array(self._function(*leaves(point)))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
-        return split((self._jacobian(point).T @ weights.ravel().conj()).conj(), point)
+        transposed = self._jacobians(point)[1]
+        return split((transposed @ weights.ravel().conj()).conj(), point)
 
     def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
-        matrix, shape = self._jacobian(point), weights.shape
+        matrix, shape = self._jacobians(point)[0], weights.shape
         return lambda v: ((matrix @ np.concatenate(v, axis=None)).reshape(shape), ())
 
-    def _checked_jacobian(self, point: Point) -> Any:
-        arrays, z = leaves(point), self.value(point)
+    def _checked_jacobians(self, point: Point) -> tuple[Any, Any]:
+        """Return J and its transpose, which a sparse matrix is slow to make."""
+        if self._shape is None:
+            self._shape = self.value(point).shape
+        arrays, rows = leaves(point), math.prod(self._shape)
         matrix = as_matrix(self._jac(*arrays), f"{self.name}: what jac returned")
-        shape = z.size, sum(array.size for array in arrays)
+        shape = rows, sum(array.size for array in arrays)
         if matrix.shape != shape and hasattr(matrix, "reshape"):
-            full, size = z.shape + arrays[0].shape, np.prod(matrix.shape)
+            full, size = self._shape + arrays[0].shape, np.prod(matrix.shape)
             if matrix.shape == full or (1 in shape and size == max(shape)):
-                matrix = as_matrix(matrix.reshape((z.size, -1)), self.name)
+                matrix = as_matrix(matrix.reshape((rows, -1)), self.name)
         if matrix.shape != shape:
             raise ValueError(
                 f"{self.name}: jac returned shape {matrix.shape}. Return {shape}: a "
                 "row for each value, and a column for each entry of the point."
             )
-        return matrix
+        return matrix, matrix.T
 
 
 class _Automatic(Block):

@@ -5,6 +5,7 @@ random signs estimate. Nothing that the run measured enters, except that an entr
 ends at zero has no size, and borrows a tiny share of the one that it had at the start.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from ..geometry.arrays import Point, Tangent, random_signs
 from .constraints import Box
 from .envelope import Array
+from .functions import Functions, Multipliers
 from .scales import PROBES, row_sizes
-from .smoothed import Envelopes, Smoothed
-from .units import white_noise
+from .smoothed import Envelopes, multipliers_of
+from .units import Units, white_noise
 
 # The relative residual that is promised.
 PROMISED = 1e-8
@@ -60,24 +62,28 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    smoothed: Smoothed, point: Point, envelopes: Envelopes, first_sizes: Array
+    functions: Functions,
+    point: Point,
+    envelopes: Envelopes,
+    units: Units,
+    first_units: Units,
 ) -> Residuals:
     """Measure how far a point and the envelopes' multipliers are from a solution."""
-    geometry, bounds = smoothed.geometry, smoothed.bounds
-    x = geometry.cleaned(point)
-    least = np.clip(smoothed.units.sizes, MAX_SHRINKAGE * first_sizes, first_sizes)
+    geometry, bounds = functions.geometry, functions.bounds
+    x, first_sizes = geometry.cleaned(point), first_units.sizes
+    least = np.clip(units.sizes, MAX_SHRINKAGE * first_sizes, first_sizes)
     own = geometry.part_sizes(x)
     sizes = np.maximum(own, CURVATURE_SHARE * least)
-    multipliers = {block: envelope.multiplier for block, envelope in envelopes.items()}
+    multipliers = multipliers_of(envelopes)
 
-    smooth = smoothed.smooth_gradients(x)[0]
-    here = smooth + smoothed.pull(multipliers, x)
-    gradient = smoothed.finite(here)
+    smooth = functions.smooth_gradient(x)
+    here = smooth + functions.pull(multipliers, x)
+    gradient = functions.finite(here)
     held = bounds.blocked(x, -1.0 * gradient)
     slopes = geometry.part_norms(x, bounds.without(smooth, held))
-    pulls, bends = _terms(smoothed, x, here, multipliers, sizes, held)
-    energy = float(np.linalg.norm(sizes * (slopes + pulls + bends)))
-    allowed = PROMISED * (slopes + pulls + CURVATURE_SHARE * bends)
+    pulls, curving = _terms(functions, units, x, here, multipliers, sizes, held)
+    energy = float(np.linalg.norm(sizes * (slopes + pulls + curving)))
+    allowed = PROMISED * (slopes + pulls + CURVATURE_SHARE * curving)
     # A slope that a bound holds excuses only those entries that have all but vanished.
     all_slopes = np.nan_to_num(geometry.part_norms(x, smooth), posinf=0.0)
     has_vanished = own < MAX_SHRINKAGE * first_sizes
@@ -90,7 +96,7 @@ def residuals(
         # Zero multipliers serve, so these are noise.
         stationarity, energy = 0.0, np.inf
 
-    smooth_energy, gaps = np.linalg.norm(sizes * (slopes + bends)), [0.0]
+    smooth_energy, gaps = np.linalg.norm(sizes * (slopes + curving)), [0.0]
     for block, envelope in envelopes.items():
         z, is_constraint = block.value(x), isinstance(block.term, Box)
         gap = np.abs(z - envelope.nearest)
@@ -99,7 +105,7 @@ def residuals(
         precision = ENTRY_PRECISION if is_constraint else ROUNDING
         errors = np.maximum(precision * own, ROUNDING * least)
         errors = np.where(bounds.is_entry, errors, PROMISED * sizes)
-        allowed = row_sizes(smoothed, block, x, errors)
+        allowed = row_sizes(functions, units, block, x, errors)
         if not is_constraint:
             # A term's gap is an error in its value, and may be a share of that.
             weight = np.abs(envelope.multiplier).sum()
@@ -110,30 +116,31 @@ def residuals(
 
 
 def _terms(
-    smoothed: Smoothed,
+    functions: Functions,
+    units: Units,
     x: Point,
     here: Tangent,
-    multipliers: dict,
+    multipliers: Multipliers,
     sizes: Array,
     held: Array,
 ) -> tuple[Array, Array]:
     """Return the sizes of the terms of Jᵀy and of ∇²L·x, given ∇L `here`."""
-    geometry, bounds, rng = smoothed.geometry, smoothed.bounds, np.random.default_rng(0)
+    geometry, bounds, rng = (
+        functions.geometry,
+        functions.bounds,
+        np.random.default_rng(0),
+    )
 
-    def lagrangian_gradient(point: Point) -> Tangent:
-        return smoothed.inner.gradients(point, 0.0)[0] + smoothed.pull(
-            multipliers, point
-        )
-
-    hessian = smoothed.gradient_change(x, here, lagrangian_gradient)
-    pulls, bends = np.zeros((2, len(sizes)))
+    field = partial(functions.lagrangian_gradient, multipliers)
+    hessian = functions.gradient_change(x, here, field, units)
+    pulls, curving = np.zeros((2, len(sizes)))
     for _ in range(PROBES // 2):
         signed = {b: y * random_signs(rng, y.shape) for b, y in multipliers.items()}
-        pulls = np.fmax(pulls, geometry.part_norms(x, smoothed.pull(signed, x)))
+        pulls = np.fmax(pulls, geometry.part_norms(x, functions.pull(signed, x)))
         move = geometry.scaled(white_noise(geometry, x, rng), sizes)
         change = hessian(bounds.without(move, held))
-        bends = np.fmax(bends, geometry.part_norms(x, change))
-    return np.where(held, 0.0, pulls), np.where(held | np.isinf(bends), 0.0, bends)
+        curving = np.fmax(curving, geometry.part_norms(x, change))
+    return np.where(held, 0.0, pulls), np.where(held | np.isinf(curving), 0.0, curving)
 
 
 def _largest_ratio(values: Array, limits: Array) -> float:

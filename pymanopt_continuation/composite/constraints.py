@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .envelope import Array, Envelope, Term
+from .envelope import Array, Curvature, Envelope, Term, secant_slope
 
 UNSUPPORTED = ("finite_diff_rel_step", "finite_diff_jac_sparsity")
 
@@ -51,6 +51,16 @@ class Box(Term):
 
     def _kink(self, z: Array) -> Array:
         return np.where(z - self.lb < self.ub - z, self.lb, self.ub)
+
+    def _secant(self, envelope: Envelope, width: Any, past: Array) -> Curvature:
+        nearest = envelope.nearest
+        slack = np.where(past > 0, self.ub - nearest, nearest - self.lb)
+        slopes = secant_slope(np.abs(past), slack, width)
+        return np.maximum(slopes, envelope.curvature(np.ones(past.shape))).__mul__
+
+    def _admissible(self, y: Array) -> Array:
+        lowest = np.where(self.lb > -np.inf, -np.inf, 0.0)
+        return np.clip(y, lowest, np.where(self.ub < np.inf, np.inf, 0.0))
 
     def _envelope(self, z: Array, width: Any, shift: Array) -> Envelope:
         """Subtract the bounds first, so that a narrow width's shift is not lost."""

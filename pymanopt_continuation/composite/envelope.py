@@ -9,6 +9,7 @@ Array = np.ndarray
 Function = Callable[..., Any]
 # A point or a tangent vector.
 Tree = Any
+Curvature = Callable[[Array], Array]
 # A proximal map at u: its point p, u − p free of cancellation, and that's derivative.
 Proximal = tuple[Array, Array, Callable[[Array], Array]]
 
@@ -18,8 +19,32 @@ class Envelope(NamedTuple):
 
     value: float
     multiplier: Array
-    curvature: Callable[[Array], Array]
+    curvature: Curvature
     nearest: Array
+
+
+class Width(NamedTuple):
+    """An envelope's width is λ·`first`, until that reaches `least`.
+
+    Below, the width stays, and the multiplier's `estimate` makes up the difference.
+    With the true multiplier the minimiser is the same, but the Hessian is no worse
+    conditioned.
+    """
+
+    first: Any
+    least: Any
+    estimate: Array
+
+    def at(self, lam: float) -> Any:
+        """Return the width."""
+        return np.maximum(lam * self.first, self.least)
+
+    def shift(self, lam: float) -> Array:
+        """Return the share of the estimate that is used."""
+        if not lam:
+            return self.estimate
+        width = self.at(lam)
+        return (1 - lam * self.first / np.where(width, width, 1)) * self.estimate
 
 
 class Term:
@@ -50,9 +75,31 @@ class Term:
         """Return the value nearest to each entry at which g may hold it."""
         return 0.0
 
+    def _secant(self, envelope: Envelope, width: Any, past: Array) -> Curvature:
+        """Return a curvature that also feels the kinks which z has lately left.
+
+        `past` is a mean of recent multipliers. Towards a kink the slope is taken to
+        change linearly, from the multiplier now to that one. This is the matrix of
+        the primal-dual Newton method (Chan, Golub and Mulet, 1999).
+        """
+        return envelope.curvature
+
+    def _admissible(self, y: Array) -> Array:
+        """Return the array nearest to y that can be a multiplier.
+
+        Only `_secant` sees the result, so a term without one need not project.
+        """
+        return y
+
     def _envelope(self, z: Array, width: Any, shift: Array) -> Envelope:
         """Return the Moreau envelope at z + width·shift: the augmented Lagrangian."""
         nearest, excess, derivative = self._proximal(z + width * shift, width)
         multiplier = excess / width
         value = self._value(nearest) + np.vdot(multiplier + shift, z - nearest).real / 2
         return Envelope(value, multiplier, lambda dz: derivative(dz) / width, nearest)
+
+
+def secant_slope(rise: Array, distance: Array, width: Any) -> Array:
+    """Return the slope of a multiplier that rises so much once z has reached a kink."""
+    run = distance + width * rise
+    return np.divide(rise, run, out=np.zeros(run.shape), where=rise > 0)

@@ -7,14 +7,16 @@ until it meets them one by one; a line search stops just beyond many at once.
 import math
 from dataclasses import replace
 from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from .._status import BUDGETS, Halt
 from ..correctors.base import Correction, Corrector, Task
 from ..geometry.arrays import Point, Tangent
 from ..problem.diagnosis import COST_ROUNDING
+from .bends import second_order_correction
+from .duals import Changes, Duals
+from .line_search import Found, search
 from .smoothed import Envelopes, Smoothed
 from .system import NewtonSteps
 
@@ -35,19 +37,6 @@ GROWTH = 3
 # stale.
 FAR = 10
 
-# A line search may leave this share of the slope.
-SLOPE = 0.3
-
-# Each of its trials lies at least this share inside the bracket.
-MARGIN = 0.2
-
-# So many trials shrink the bracket by ten decades or more.
-MAX_TRIALS = 30
-
-# After so many trials the slope must leap at a sharp kink. Any point in or just beyond
-# it will do, where the next Hessian sees it.
-SHARP_KINK = 8
-
 # A step that a kink cuts short counts as this share of a stalled iteration, since it
 # improves the active set.
 CUT_SHORT = 0.1
@@ -61,8 +50,9 @@ MAX_ITERATIONS = 300
 # A fall below this share of the energy is rounding error.
 LEAST_FALL = 1e-16
 
-# The terms of the cost may cancel, and leave this share of the energy as its noise.
-ENERGY_ROUNDING = 2e-15
+# A step that was to gain less than this share of it ends a correction, whatever the
+# gradient.
+NO_FALL = 1e-24
 
 # A step below this share of the point is taken unseen, since slopes would show only
 # noise.
@@ -94,13 +84,38 @@ class Outcome(NamedTuple):
     fall: float
 
 
-class Found(NamedTuple):
-    """The end of a line search, its share of the step, and what else it met."""
+class Iterate(NamedTuple):
+    """A point of one correction, and what the next iteration needs to know.
+
+    Attributes
+    ----------
+    force, least_force : float
+        The gradient's norm in the run's units, and the least so far.
+    radius : float
+        The share of its size that a step may move a part by.
+    streak : int
+        The number of full steps in a row that lay well within the radius.
+    stalled : float
+        The number of iterations since the last progress.
+    fall : float
+        What the last step was to gain, or infinity if its model failed.
+    met_edge : bool
+        Whether the last search met a point where the cost is not finite.
+    envelopes : dict or None
+        More precise envelopes than the point itself gives.
+    """
 
     point: Point
-    share: float
     cost: float
+    force: float
+    least_force: float
+    number: int = 0
+    radius: float = FIRST_RADIUS
+    streak: int = 0
+    stalled: float = 0.0
+    fall: float = math.inf
     met_edge: bool = False
+    envelopes: Envelopes | None = None
 
 
 class SemismoothNewton(Corrector):
@@ -117,7 +132,12 @@ class SemismoothNewton(Corrector):
     def __init__(self, smoothed: Smoothed) -> None:
         self._smoothed, self.steps = smoothed, NewtonSteps(smoothed)
         self.first: Corrector | None = None
-        self._gain = math.inf
+        self._duals, self._gain = Duals(smoothed), math.inf
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether the last step was solved with a factor of the Hessian."""
+        return self.steps.factor is not None
 
     def __call__(self, task: Task) -> Correction:
         """Minimise the smoothed cost. Only a budget raises."""
@@ -130,74 +150,26 @@ class SemismoothNewton(Corrector):
         return given.then(self._minimise(replace(task, start=start)))
 
     def _minimise(self, task: Task) -> Correction:
-        smoothed, problem, lam = self._smoothed, task.problem, task.problem.parameter
-        geometry, units = smoothed.geometry, smoothed.units
-        limit = task.tolerance.gradient_norm
-        x = smoothed.bounds.clip(task.start)
-        cost = start_cost = problem.cost(x)
-        norms, force = [problem.gradient_norm(x)], self._force(x, lam)
-        # In an ill-conditioned problem only Newton's step shows how much is left.
-        needs_step = not lam and smoothed.bounds.has_entries
-        least_fall = smoothed.energy * max((limit / smoothed.force) ** 2, LEAST_FALL)
-        radius, streak, stalled, fall = FIRST_RADIUS, 0, 0.0, math.inf
-        best, envelopes, end, met_edge = force, None, End.STALLED, False
+        smoothed, problem = self._smoothed, task.problem
+        x = smoothed.bounds.clip(task.start)  # A first corrector may have left them.
+        start_cost = problem.cost(x)
+        norms = [problem.gradient_norm(x)]
+        force = self._force(x, problem.parameter)
+        now = Iterate(x, start_cost, force, least_force=force)
         try:
-            for count in range(MAX_ITERATIONS):
-                if not math.isfinite(cost + force):
-                    end = End.FELL_TO_POLE if cost == -math.inf else End.NOT_FINITE
-                    break
-                is_close = fall <= least_fall or not needs_step
-                if (
-                    force <= limit and is_close
-                ) or fall <= LEAST_FALL**1.5 * smoothed.energy:
-                    end = End.CONVERGED
-                    break
-                if stalled > PATIENCE or (stalled and fall <= least_fall):
-                    end = End.NOT_FINITE if met_edge else End.STALLED
-                    break
-                if np.any(geometry.part_sizes(x) > FAR * units.sizes):
-                    end = End.WENT_FAR
-                    break
+            while (end := self._end(task, now)) is None:
                 task.work.corrector_iterations += 1
-                enough = (
-                    force / (FORCING + count / 2) / FORCING ** min(streak, MAX_STREAK)
-                )
-                step = self.steps.step(
-                    task, x, max(enough, limit / 2), radius, self._gain
-                )
-                fall = self._gain = -geometry.inner_product(
-                    x, smoothed.slopes(x, lam).total, step
-                )
-                extent = float(np.max(geometry.part_norms(x, step) / units.sizes))
-                if extent <= NEGLIGIBLE:
-                    end_point = smoothed.bounds.moved(x, step)
-                    found = Found(end_point, 1.0, problem.cost(end_point))
-                if extent > NEGLIGIBLE or not math.isfinite(found.cost):
-                    found = self._search(task, x, cost, step, -fall)
-                if found.share < 1 and extent > LINEAR:
-                    # The model failed, so it says nothing of what is left.
-                    fall = math.inf
-                is_full, envelopes = found.share == 1, None
-                if is_full and extent <= LINEAR and not lam:
-                    envelopes = self._linearised(x, lam, step)
-                streak = streak + 1 if is_full and GROWTH * extent < radius else 0
-                radius *= GROWTH if is_full and GROWTH * extent >= radius else 1
-                has_fallen = found.cost < cost - COST_ROUNDING * abs(cost)
-                x, cost, met_edge = found.point, found.cost, found.met_edge
-                norms.append(problem.gradient_norm(x))
-                force = self._force(x, lam)
-                stalled += CUT_SHORT if 0 < found.share < 1 and not met_edge else 1
-                if has_fallen or force < best / 2:
-                    stalled = 0.0
-                best = min(best, force)
+                now = self._iterate(task, now)
+                norms.append(problem.gradient_norm(now.point))
         except Halt as halt:
-            halt.attempt, end = x, End.NOT_FINITE
+            halt.attempt, end = now.point, End.NOT_FINITE
             if halt.status in BUDGETS:
                 raise
-        self.outcome = Outcome(task, end, envelopes or smoothed.envelopes(x, lam), fall)
+        envelopes = now.envelopes or smoothed.envelopes(now.point, problem.parameter)
+        self.outcome = Outcome(task, end, envelopes, now.fall)
         return Correction(
-            x,
-            cost,
+            now.point,
+            now.cost,
             tuple(norms),
             problem.metric,
             task.start,
@@ -205,76 +177,108 @@ class SemismoothNewton(Corrector):
             start_cost=start_cost,
         )
 
+    def _end(self, task: Task, now: Iterate) -> End | None:
+        """Return why the correction ends at an iterate, if it does."""
+        smoothed, limit = self._smoothed, task.tolerance.gradient_norm
+        scales = smoothed.scales
+        if not math.isfinite(now.cost + now.force):
+            return End.FELL_TO_POLE if now.cost == -math.inf else End.NOT_FINITE
+        least_fall = scales.energy * max((limit / scales.force) ** 2, LEAST_FALL)
+        gains_little = now.fall <= least_fall
+        # In an ill-conditioned problem only Newton's step shows how much is left.
+        needs_step = not task.problem.parameter and smoothed.bounds.has_entries
+        if now.force <= limit and (gains_little or not needs_step):
+            return End.CONVERGED
+        if now.fall <= NO_FALL * scales.energy:
+            return End.CONVERGED
+        if now.stalled > PATIENCE or (now.stalled and gains_little):
+            return End.NOT_FINITE if now.met_edge else End.STALLED
+        if (smoothed.geometry.part_sizes(now.point) > FAR * scales.units.sizes).any():
+            return End.WENT_FAR
+        return End.STALLED if now.number >= MAX_ITERATIONS else None
+
+    def _iterate(self, task: Task, now: Iterate) -> Iterate:
+        """Solve for a step, and search along it."""
+        smoothed, problem, x = self._smoothed, task.problem, now.point
+        geometry, lam = smoothed.geometry, problem.parameter
+        envelopes = smoothed.envelopes(x, lam)
+        # Secants spread the spectrum, which only a factor does not mind. After a full
+        # step they would only slow the convergence.
+        uses_secants = self.is_factored and not now.streak
+        model = self._duals.secants(envelopes, lam) if uses_secants else envelopes
+        forcing = (FORCING + now.number / 2) * FORCING ** min(now.streak, MAX_STREAK)
+        enough = max(now.force / forcing, task.tolerance.gradient_norm / 2)
+        step, solve = self.steps.step(task, x, model, enough, now.radius, self._gain)
+        slope = geometry.inner_product(x, smoothed.slopes(x, lam).total, step)
+        fall = self._gain = abs(slope)  # Only rounding makes a step lead uphill.
+        extent = float((geometry.part_norms(x, step) / smoothed.units.sizes).max())
+        is_last = extent <= LINEAR and not lam
+        changes = (
+            self._changes(x, envelopes, step) if self.is_factored or is_last else {}
+        )
+        if self.is_factored:
+            self._duals.update(model, changes)
+
+        found = None
+        if extent <= NEGLIGIBLE:
+            point = smoothed.bounds.moved(x, step)
+            found = Found(point, 1.0, problem.cost(point))
+        if found is None or not math.isfinite(found.cost):
+            bend = partial(
+                second_order_correction, smoothed, x, step, envelopes, changes, solve
+            )
+            found = search(
+                smoothed, problem, x, now.cost, step, slope, bend if changes else None
+            )
+        is_full = found.share == 1
+        if not is_full and extent > LINEAR:
+            fall = math.inf  # The model failed, so it says nothing of what is left.
+        linearised = self._linearised(x, changes) if is_full and is_last else None
+
+        force = self._force(found.point, lam)
+        has_fallen = found.cost < now.cost - COST_ROUNDING * abs(now.cost)
+        is_cut_short = 0 < found.share < 1 and not found.met_edge
+        stalled = now.stalled + (CUT_SHORT if is_cut_short else 1)
+        is_long = GROWTH * extent >= now.radius
+        return Iterate(
+            found.point,
+            found.cost,
+            force,
+            least_force=min(now.least_force, force),
+            number=now.number + 1,
+            radius=GROWTH * now.radius if is_full and is_long else now.radius,
+            streak=now.streak + 1 if is_full and not is_long else 0,
+            stalled=0.0 if has_fallen or force < now.least_force / 2 else stalled,
+            fall=fall,
+            met_edge=found.met_edge,
+            envelopes=linearised,
+        )
+
     def _force(self, point: Point, lam: float) -> float:
         gradient = self._smoothed.gradients(point, lam)[0]
         return self._smoothed.units.metric.dual_norm(point, gradient)
 
-    def _linearised(self, x: Point, lam: float, step: Tangent) -> Envelopes:
-        """Return the envelopes at the end of a short step, without forming that point.
+    def _changes(self, x: Point, envelopes: Envelopes, step: Tangent) -> Changes:
+        """Return J·step for each block."""
+        functions, units = self._smoothed.functions, self._smoothed.units
+        return {
+            block: functions.products(block, x, envelope.multiplier, units)(step)[0]
+            for block, envelope in envelopes.items()
+        }
 
-        A stiff envelope would turn the rounding of the point into a large error of its
+    def _linearised(self, x: Point, changes: Changes) -> Envelopes:
+        """Return the envelopes at λ = 0 after a short step, without forming its end.
+
+        A stiff envelope would turn the rounding of that point into a large error of its
         multiplier.
         """
         envelopes = {}
-        for block, here in self._smoothed.envelopes(x, lam).items():
-            z, (width, shift) = block.value(x), block.smoothing(lam)
-            change = self._smoothed.products(block, x, here.multiplier)(step)[0]
+        for block, change in changes.items():
+            z, widths = block.value(x), self._smoothed.widths[block]
+            width, shift = widths.at(0.0), widths.shift(0.0)
             if block.is_convex:
-                envelopes[block] = block.term._envelope(
-                    z, width, shift + change / width
-                )
+                shift = shift + change / width
             else:
-                envelopes[block] = block.term._envelope(z + change, width, shift)
+                z = z + change
+            envelopes[block] = block.term._envelope(z, width, shift)
         return envelopes
-
-    def _search(
-        self, task: Task, x: Point, cost: float, step: Tangent, first: float
-    ) -> Found:
-        """Take the step, or the share of it at which the slope all but vanishes."""
-        smoothed, problem = self._smoothed, task.problem
-        geometry, met_edge = smoothed.geometry, False
-        noise = max(COST_ROUNDING * abs(cost), ENERGY_ROUNDING * smoothed.energy)
-        if smoothed.units.is_single:
-            noise = float(np.finfo(np.float32).eps) * max(abs(cost), smoothed.energy)
-        low, low_slope = Found(x, 0.0, cost), first
-        high, high_slope, share = Found(x, 1.0, math.inf), math.nan, 1.0
-        for trial in range(MAX_TRIALS if first < 0 else 0):
-            y = smoothed.bounds.moved(x, share * step)
-            value, slope = problem.cost(y), math.nan
-            if math.isfinite(value):
-                gradient = smoothed.slopes(y, problem.parameter).total
-                slope = geometry.inner_product(
-                    y, gradient, geometry.transport(x, y, step)
-                )
-            if not math.isfinite(slope):
-                met_edge = True
-                smoothed.units = replace(smoothed.units, has_edges=True)
-            if value == -math.inf:
-                return Found(y, share, value)
-            falls = value <= cost + noise
-            if falls and (abs(slope) <= -SLOPE * first or (slope < 0 and share == 1)):
-                return Found(y, share, value, met_edge)
-            if falls and slope > 0 and trial >= SHARP_KINK:
-                return Found(y, share, value, met_edge)
-            if falls and slope < 0:
-                low, low_slope = Found(y, share, value), slope
-            else:
-                high, high_slope = Found(y, share, value), slope
-            share = _next_share(low, low_slope, high, high_slope)
-        return low._replace(met_edge=met_edge)
-
-
-def _next_share(low: Found, low_slope: float, high: Found, high_slope: float) -> float:
-    """Return where the slope should vanish within a bracket.
-
-    On a parabola that is the secant's zero. If the cost has risen it may have a kink
-    instead, which lies where the two tangents meet.
-    """
-    width, zero, least = high.share - low.share, 0.5, MARGIN
-    if high_slope > 0:
-        zero = low_slope / (low_slope - high_slope)
-        if low.cost < high.cost < math.inf:
-            mean_slope = (high.cost - low.cost) / width
-            zero = min(zero, (high_slope - mean_slope) / (high_slope - low_slope))
-            least = MARGIN**2
-    return low.share + width * min(max(zero, least), 1 - MARGIN)

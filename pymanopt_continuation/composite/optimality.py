@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.arrays import Point, leaves, rebuild
 from .blocks import Block, split
 from .constraints import Box
-from .envelope import Array
+from .functions import Functions, Multipliers
 from .smoothed import Envelopes, Smoothed
 
 # The constraints cannot be met if a move of the point's own size lessens their
@@ -28,20 +28,23 @@ class Solution:
     def __init__(
         self, smoothed: Smoothed, point: Point, lam: float, envelopes: Envelopes
     ) -> None:
-        self.point, self.parameter, self._smoothed = point, lam, smoothed
-        self.envelopes, units = envelopes, smoothed.units
-        self.multipliers = {block: e.multiplier for block, e in envelopes.items()}
+        self.point, self.parameter, self.envelopes = point, lam, envelopes
+        self._bounds, self._row_norms = smoothed.bounds, smoothed.scales.row_norms
+        scales, units = smoothed.scales, smoothed.units
         self.gaps, pulls, strength = {}, {}, 0.0
         for block, envelope in envelopes.items():
-            gap = np.linalg.norm((block.value(point) - envelope.nearest) / block.slopes)
-            self.gaps[block] = float(gap / units.length / block.extent)
+            gap = (block.value(point) - envelope.nearest) / scales.row_norms[block]
+            size = units.length * scales.relative_size(block)
+            self.gaps[block] = float(np.linalg.norm(gap) / size)
             if (violation := block.violation(point)).any():
-                pulls[block] = violation / block.smoothing(lam)[0]
+                pulls[block] = violation / smoothed.widths[block].at(lam)
                 strength += np.vdot(pulls[block], violation).real
         self.gap = max(self.gaps.values(), default=0.0)
         self.is_least_violating = False
         if pulls:
-            net = smoothed.bounds.projected(point, smoothed.pull(pulls, point))
+            net = smoothed.bounds.projected(
+                point, smoothed.functions.pull(pulls, point)
+            )
             gain = smoothed.geometry.part_norms(point, net) @ units.sizes
             self.is_least_violating = bool(gain < FUTILE * strength)
 
@@ -50,13 +53,16 @@ class Solution:
         held = {b: e.nearest for b, e in self.envelopes.items() if b.on_point}
         if not held:
             return self.point
-        gaps = (np.abs(b.value(self.point) - p) / b.slopes for b, p in held.items())
+        gaps = (
+            np.abs(b.value(self.point) - p) / self._row_norms[b]
+            for b, p in held.items()
+        )
         slack = SLACK * max(gap.max() for gap in gaps)
         x = next(iter(held.values()))
         for block, nearest in held.items():
             kink = block.term._kink(nearest)
-            x = np.where(abs(nearest - kink) <= slack * block.slopes, kink, x)
-        point, bounds = rebuild(self.point, split(x, self.point)), self._smoothed.bounds
+            x = np.where(abs(nearest - kink) <= slack * self._row_norms[block], kink, x)
+        point, bounds = rebuild(self.point, split(x, self.point)), self._bounds
         if not bounds.are_set:
             return point
         before, after = bounds.entries(self.point), bounds.entries(point)
@@ -65,17 +71,14 @@ class Solution:
 
 
 def with_kept_bounds(
-    smoothed: Smoothed,
-    point: Point,
-    multipliers: dict[Block, Array],
-    blocks: list[Block],
-) -> dict[Block, Array]:
+    functions: Functions, point: Point, multipliers: Multipliers, blocks: list[Block]
+) -> Multipliers:
     """Add the kept bounds' multipliers, which balance what is left of the gradient.
 
     Where several bounds coincide, the first bears it all.
     """
-    bounds, multipliers = smoothed.bounds, dict(multipliers)
-    gradient = smoothed.smooth_gradients(point)[0] + smoothed.pull(multipliers, point)
+    bounds, multipliers = functions.bounds, dict(multipliers)
+    gradient = functions.lagrangian_gradient(multipliers, point)
     is_held = bounds.blocked(point, -1.0 * gradient)
     forces = np.where(is_held, -bounds.entries(gradient), 0.0)
     zeros = rebuild(point, (np.zeros_like(array) for array in leaves(point)))

@@ -7,8 +7,8 @@ import numpy as np
 from ..correctors.base import Task
 from ..geometry.arrays import Point, Tangent
 from .constraints import Box
+from .matrix import NewtonMatrix
 from .smoothed import Smoothed
-from .system import NewtonMatrix
 
 # A constraint or a bound is only weakly active if it bears less than this share of the
 # usual force. The point is then free to leave it.
@@ -39,14 +39,14 @@ class Examination(NamedTuple):
 def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examination:
     """Look for negative curvature among the moves that no active constraint resists."""
     geometry, bounds, lam = smoothed.geometry, smoothed.bounds, task.problem.parameter
-    usual = smoothed.force / smoothed.units.length
+    scales = smoothed.scales
+    usual = scales.force / smoothed.units.length
     envelopes = dict(smoothed.envelopes(point, lam))
     for block, envelope in envelopes.items():
         if isinstance(block.term, Box):
-            is_firm = np.abs(envelope.multiplier) * block.slopes > WEAK * usual
-            stiffness = (is_firm | (block.term.lb == block.term.ub)) / block.smoothing(
-                lam
-            )[0]
+            forces = np.abs(envelope.multiplier) * scales.row_norms[block]
+            is_firm = (forces > WEAK * usual) | (block.term.lb == block.term.ub)
+            stiffness = is_firm / smoothed.widths[block].at(lam)
             envelopes[block] = envelope._replace(curvature=stiffness.__mul__)
     gradient = smoothed.slopes(point, lam).total
     forces = geometry.part_norms(point, gradient) * smoothed.units.sizes
@@ -58,9 +58,8 @@ def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examin
         matrix = NewtonMatrix(task, smoothed, point, envelopes, fixed)
         spectrum = task.chooser.examined(matrix, point, risk).lower_edge()
         if spectrum.downhill is None:
-            # An inflection has no negative curvature, but falls along its softest
-            # vector.
-            for vector in spectrum.vectors[:1]:
+            # A saddle of higher order falls along a vector that has no curvature.
+            for vector in (*spectrum.vectors[:1], _unseen_move(smoothed, matrix)):
                 way = bounds.without(vector, fixed)
                 if (lower := _lower_point(smoothed, point, lam, way)) is not None:
                     return Examination(lower)
@@ -81,6 +80,19 @@ def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examin
     return Examination(None)
 
 
+def _unseen_move(smoothed: Smoothed, matrix: NewtonMatrix) -> Tangent:
+    """Move all the parts at once in which the Hessian has no entry.
+
+    A product such as xyz falls from the origin along no single one of them.
+    """
+    geometry, bounds, x = smoothed.geometry, smoothed.bounds, matrix.point
+    move = smoothed.units.random_move(x, np.random.default_rng(0))
+    move = bounds.without(bounds.inward(x, move), matrix.fixed)
+    return geometry.scaled(
+        move, 1.0 * (geometry.part_norms(x, matrix.apply(move)) == 0)
+    )
+
+
 def _lower_point(
     smoothed: Smoothed, x: Point, lam: float, way: Tangent
 ) -> Point | None:
@@ -88,8 +100,8 @@ def _lower_point(
     extent = np.max(smoothed.geometry.part_norms(x, way) / smoothed.units.sizes)
     gradient, cost = smoothed.slopes(x, lam).total, smoothed.cost(x, lam)
     slope = abs(smoothed.geometry.inner_product(x, gradient, way))
-    least = LEAST_FALL * max(smoothed.energy, abs(cost))
-    if smoothed.units.is_single:
+    least = LEAST_FALL * max(smoothed.scales.energy, abs(cost))
+    if smoothed.functions.is_single:
         least *= LEAST_SINGLE_FALL / LEAST_FALL
     for multiple in (LENGTHS / extent).tolist() if extent else ():
         for sign in (1.0, -1.0):

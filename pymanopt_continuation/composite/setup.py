@@ -10,10 +10,12 @@ from .bounds import KeptBounds
 from .constraints import Box
 from .envelope import Array
 from .family import Sharpening
-from .safeguards import Restore
-from .scales import beside, start_units
-from .smoothed import Smoothed
+from .functions import Functions
+from .multipliers import MethodOfMultipliers
+from .safeguards import FeasibilitySearch, Restore
+from .start import beside, first_units, is_single, own_units
 from .terms import Max
+from .units import Units
 
 # A start on a bound at which the cost is not finite is moved inside by this share of
 # the entry's size, as in Ipopt.
@@ -38,20 +40,32 @@ def sharpening(
     penalised = [block for block in penalised if block.value(start).size]
     differences = bounds.has_entries and "riemannian_hessian" not in cost.given
     differences = differences and cost.ambient_hessian(start, 0.0) is None
-    smoothed = Smoothed(cost, penalised, bounds, differences)
-    smoothed.units = start_units(cost.geometry, start)
-    generic = beside(smoothed, start)
-    for block in penalised:
+    functions = Functions(cost, penalised, bounds, differences)
+    units = own_units(cost.geometry, start)
+    _audit(functions, cost, start, units)
+    units = first_units(functions, start, units)
+    functions.is_single = is_single(functions, beside(functions, start, units), units)
+    estimates = None if multipliers is None else _estimates(blocks, multipliers, start)
+    search = FeasibilitySearch(restore if bounds.has_entries else None)
+    method = MethodOfMultipliers(functions, start, units, estimates, search)
+    return Sharpening(method, blocks)
+
+
+def _audit(
+    functions: Functions, cost: UserDerivatives, start: Point, units: Units
+) -> None:
+    """Raise if a first derivative is wrong, and note which second ones are known."""
+    generic = beside(functions, start, units)
+    for block in functions.blocks:
         if type(block) is not Block:
-            audit_block(smoothed, block, generic)
+            audit_block(functions, block, generic, units)
             block.knows_curvature |= is_linear(block, start, generic)
     is_automatic = (
         cost.backend.differentiates and "euclidean_gradient" not in cost.given
     )
-    if bounds.are_set and is_automatic and cost_is_contradicted(smoothed, generic):
+    is_unaudited = is_automatic and functions.bounds.are_set
+    if is_unaudited and cost_is_contradicted(functions, generic, units):
         raise ValueError(cost.backend.untraceable("its automatic gradient is wrong"))
-    estimates = None if multipliers is None else _estimates(blocks, multipliers, start)
-    return Sharpening(smoothed, start, blocks, estimates, restore)
 
 
 def _keep(bounds: KeptBounds, block: Block, start: Point) -> bool:
@@ -83,7 +97,7 @@ def _inside(cost: UserDerivatives, bounds: KeptBounds, start: Point) -> Point:
         return start
     if np.isfinite(cost.cost(start, 0.0)) and is_finite(cost.gradients(start, 0.0)[0]):
         return start
-    sizes = start_units(cost.geometry, start).sizes
+    sizes = own_units(cost.geometry, start).sizes
     push = PUSH * np.minimum(sizes, bounds.upper - bounds.lower)
     here = bounds.entries(start)
     moved = here + push * (here <= bounds.lower) - push * (here >= bounds.upper)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import finite_number, nonnegative, positive
-from .envelope import Array, Envelope, Function, Proximal, Term
+from .envelope import Array, Curvature, Envelope, Function, Proximal, Term, secant_slope
 
 # Max starts with about this share of its entries active. With many more it is the
 # mean, whose minimiser forgets the start: the points of a packing then coalesce.
@@ -83,6 +83,18 @@ class GroupL1(_Validated):
         excess, unit = shrink * u, unit * (norms > (1 + EDGE) * radius)
         return u - excess, excess, lambda du: shrink * (du - _along(unit, du, axis))
 
+    def _secant(self, envelope: Envelope, width: float, past: Array) -> Curvature:
+        axis, nearest = self.axis, envelope.nearest
+        norms, weights = _norms(nearest, axis), _norms(envelope.multiplier, axis)
+        is_outside = norms > EDGE * width * weights
+        unit = np.divide(nearest, norms, out=0 * nearest, where=is_outside)
+        rise = weights - np.sum((unit.conj() * past).real, axis, keepdims=True)
+        slopes = secant_slope(rise, norms, width)
+        return lambda dz: envelope.curvature(dz) + slopes * _along(unit, dz, axis)
+
+    def _admissible(self, y: Array) -> Array:
+        return self._proximal(y, 1.0)[1]
+
 
 @dataclass(eq=False)
 class L1(GroupL1):
@@ -144,6 +156,20 @@ class Max(_Validated):
         excess, top = np.maximum(above, 0), above > -EDGE * above.max()
         count = np.count_nonzero(top) or 1
         return u - excess, excess, lambda du: top * (du - np.vdot(top, du) / count)
+
+    def _secant(self, envelope: Envelope, width: float, past: Array) -> Curvature:
+        if not self.weight:
+            return envelope.curvature
+        multiplier, slack = (
+            envelope.multiplier,
+            envelope.nearest.max() - envelope.nearest,
+        )
+        is_top = (multiplier > 0) | (slack < EDGE * width * multiplier.max())
+        slopes = np.where(is_top, 1 / width, secant_slope(past, slack, width))
+        return lambda dz: slopes * (dz - np.vdot(slopes, dz) / slopes.sum())
+
+    def _admissible(self, y: Array) -> Array:
+        return self._proximal(y, 1.0)[1]
 
 
 @dataclass(eq=False)

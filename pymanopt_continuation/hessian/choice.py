@@ -38,6 +38,9 @@ DENSE_FOR_WEIGHTS = 64
 # sparsity pattern can pay.
 DENSE_EACH_STEP = 128
 
+# Above this dimension a pattern pays, if it serves a hundred matrices.
+SPARSE_FOR_MANY = 32
+
 # The most entries that a point may have for a dense matrix. That then takes 32 MB, and
 # its eigenvalues a second or two.
 MAX_DENSE = 2048
@@ -119,6 +122,17 @@ class Chooser:
         return self._sparse_price() < math.inf or (
             self._assembles and self._has_units and self._is_small
         )
+
+    def expect_many(self, problem: Smooth, point: Point) -> None:
+        """Prepare for a Hessian that changes much at each of a hundred solves.
+
+        A small matrix is then made for each, so even there sparsity pays.
+        """
+        geometry = problem.geometry
+        if self._is_small and self._has_units:
+            self._assembles = True
+            if geometry.has_local_frames and geometry.dim > SPARSE_FOR_MANY:
+                self._look(problem, point)
 
     def first_metric(self, problem: Smooth, point: Point, exact: bool) -> Metric:
         """Return weights for the start of a run, which need not be critical.

@@ -384,8 +384,11 @@ def wanted_tangent(trial: Trial) -> Tangent | None:
     state = trial.state
     if trial.parameter == state.run.end:
         return None
-    if state.predictor.tangents == "always" or not state.steps:
+    if state.predictor.tangents == "always":
         return trial.tangent
+    if not state.steps:
+        # A family with its own corrector has a better matrix than a tangent's solve.
+        return None if state.run.family.judges_itself else trial.tangent
     return trial.tangent if trial.jumped or not trial.well_predicted else None
 
 

@@ -246,6 +246,42 @@ def test_a_long_chain_of_active_constraints_is_factored():
     assert result.hessian_products < 2000
 
 
+@pytest.mark.parametrize("order, weight", [(1, 2.0), (2, 50.0)])
+def test_many_kinks_move_in_one_newton_step(order, weight):
+    """Total variation and trend filtering, checked by their duality gap."""
+    t = np.linspace(0, 1, 1000)
+    y = np.sin(6 * t) + 0.3 * np.random.default_rng(1).standard_normal(len(t))
+    matrix = sparse.csr_array(np.diff(np.eye(len(t)), order, axis=0))
+    result = solved(
+        lambda x: anp.sum((x - y) ** 2) / 2,
+        y,
+        terms=L1(lambda x: matrix @ x, weight=weight, jac=lambda x: matrix),
+    )
+    pull = matrix.T @ result.multipliers[0].clip(-weight, weight)
+    assert result.cost == pytest.approx(pull @ y - pull @ pull / 2, rel=1e-7)
+    assert result.corrector_iterations < 120
+
+
+def test_a_multiplier_that_vanishes_at_the_solution():
+    parabolas = NonlinearConstraint(lambda x: x[::-1] ** 2 - x, 0, INF)
+    result = solved(
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
+        [-2, 1],
+        constraints=[parabolas, Bounds([-0.5, -INF], [0.5, 1])],
+    )
+    assert result.point == pytest.approx([0, 0], abs=1e-8)
+
+
+def test_steps_bend_along_curved_constraints():
+    """Nesterov's chain of Chebyshev polynomials. Straight steps need 53 iterations."""
+    chain = NonlinearConstraint(lambda x: x[1:] - 2 * x[:-1] ** 2 + 1, 0, 0)
+    result = solved(
+        lambda x: (1 - x[0]) ** 2 / 4, [-1, 1, 1, 1, 1, 1], constraints=chain
+    )
+    assert result.point == pytest.approx(np.ones(6))
+    assert result.corrector_iterations < 40
+
+
 def test_a_warm_start_saves_most_of_the_work():
     b = np.random.default_rng(0).standard_normal(8)
 
@@ -266,3 +302,84 @@ def test_a_warm_start_saves_most_of_the_work():
         SOLVER.run(CompositeProblem(Euclidean(8), None, terms=L1(), warm_start=cold))
     with pytest.raises(TypeError, match="warm_start holds no"):
         problem(1, cold.point)
+
+
+@pytest.mark.parametrize("gain", [1e-4, 1e-2])
+@pytest.mark.parametrize("form", ["free", "bounded", "budget"])
+def test_a_straight_valley_without_a_bottom_is_unbounded(gain, form):
+    """Far out, its slope is lost in the rounding of the walls' terms."""
+    constraints = {
+        "free": [],
+        "bounded": Bounds(0, INF),
+        "budget": LinearConstraint([1, -1, 1], 1, 1),
+    }[form]
+    result = run(
+        lambda w: (w[0] - w[1]) ** 2 + w[2] ** 2 - gain * w[0],
+        [0, 0, 0],
+        constraints=constraints,
+    )
+    assert result.status is Status.UNBOUNDED
+
+
+@seeds
+def test_a_singular_covariance_allows_arbitrage(seed):
+    returns = np.random.default_rng(seed).normal(0.01, 0.05, (6, 10))
+    mean, covariance = returns.mean(axis=0), np.cov(returns.T)
+    result = run(
+        lambda w: 3 * w @ covariance @ w - mean @ w,
+        np.full(10, 0.1),
+        constraints=LinearConstraint(np.ones(10), 1, 1),
+    )
+    assert result.status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("bottom", [1e3, 1e6])
+def test_a_long_valley_with_a_bottom_is_not_unbounded(bottom):
+    result = solved(lambda w: (w[0] - w[1]) ** 2 + (w[0] / bottom - 1) ** 2, [1, 1])
+    assert result.point == pytest.approx([bottom, bottom], rel=1e-6)
+
+
+def test_a_valley_that_ends_at_a_far_bound_is_not_unbounded():
+    result = solved(lambda w: (w[0] - w[1]) ** 2 - w[0], [0, 0], bounds=Bounds(0, 1e12))
+    assert result.point == pytest.approx([1e12, 1e12])
+
+
+def volume(x):
+    return x[0] * x[1] * x[2]
+
+
+def area(x):
+    return 2 * anp.sum(x * anp.roll(x, 1))
+
+
+@pytest.mark.parametrize(
+    "cost, constraint",
+    [
+        (area, NonlinearConstraint(volume, 1000, INF)),
+        (lambda x: -volume(x), NonlinearConstraint(area, -INF, 600)),
+    ],
+)
+def test_a_corner_without_slope_or_curvature_is_left(cost, constraint):
+    result = solved(cost, [0, 0, 0], constraints=constraint, bounds=Bounds(0, INF))
+    assert result.point == pytest.approx([10, 10, 10])
+
+
+def test_coincident_points_are_spread():
+    apart = NonlinearConstraint(lambda x: (x[0] - x[1]) ** 2 - x[2] ** 2, 0, INF)
+    result = solved(lambda x: -x[2], [0.5] * 3, constraints=apart, bounds=Bounds(0, 1))
+    assert result.cost == pytest.approx(-1)
+
+
+def test_a_schedule_in_unix_time_has_its_exact_cost():
+    wanted = 1.7e9 + np.array([100, 110, 150, 160, 200])
+    spacing = LinearConstraint(np.diff(np.eye(5), axis=0), [30, 45, 20, 60], INF)
+    result = solved(lambda x: anp.sum((x - wanted) ** 2), wanted, constraints=spacing)
+    assert result.cost == pytest.approx(1630, rel=1e-6)
+
+
+def test_an_offset_in_a_constraint_is_not_taken_for_single_precision():
+    b = np.array([1.0, 2.0, 2.0])
+    ball = NonlinearConstraint(lambda x: x @ x + 1e7, -INF, 1e7 + 4)
+    result = solved(lambda x: -b @ x, [1, 1, 1], constraints=ball)
+    assert result.point == pytest.approx(2 * b / 3, rel=1e-7)
+    assert result.corrector_iterations < 100
