@@ -92,7 +92,8 @@ def residuals(
     energy = float(beside.min())
     left = geometry.part_norms(x, bounds.without(gradient, held))
     stationarity = _largest_ratio(left, allowed)
-    if not geometry.norm(x, smooth) and all(isinstance(b.term, Box) for b in envelopes):
+    is_flat = not geometry.part_norms(x, smooth).any()
+    if is_flat and all(isinstance(block.term, Box) for block in envelopes):
         # Zero multipliers serve, so these are noise.
         stationarity, energy = 0.0, np.inf
 
@@ -113,6 +114,12 @@ def residuals(
             allowed += ENTRY_PRECISION * smooth_energy / weight if weight else 0.0
         gaps.append(_largest_ratio(gap, allowed))
     return Residuals(PROMISED * float(np.max(gaps)), PROMISED * stationarity, energy)
+
+
+def borrowers(own: Array, units: Units, first_units: Units) -> Array:
+    """Return which parts borrow a size although they have not vanished."""
+    lent = CURVATURE_SHARE * np.minimum(units.sizes, first_units.sizes)
+    return (MAX_SHRINKAGE * first_units.sizes < own) & (own < lent)
 
 
 def _terms(

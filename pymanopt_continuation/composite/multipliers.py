@@ -11,7 +11,7 @@ from .._status import Halt, Status
 from ..correctors.base import Correction
 from ..geometry.arrays import Point, is_finite
 from . import safeguards, schedule
-from .certificate import LAST_FALL, PROMISED, SINGLE, Residuals, residuals
+from .certificate import LAST_FALL, PROMISED, SINGLE, Residuals, borrowers, residuals
 from .functions import Functions, Multipliers
 from .newton import End, SemismoothNewton
 from .optimality import Solution
@@ -19,7 +19,7 @@ from .saddles import Examination, examine
 from .scales import Scales, first_scales, remeasured
 from .schedule import Penalty
 from .smoothed import Envelopes, Smoothed, multipliers_of
-from .start import beside, first_units
+from .start import beside, first_units, refitted
 from .units import Units
 
 # The relative KKT residual that is aimed at, a decade below the promised one.
@@ -150,6 +150,8 @@ class MethodOfMultipliers:
             is_lost = standing is Standing.INFEASIBLE or self._is_stuck()
             if is_lost and self._retreat():
                 start, last_error = self._start, math.inf
+            elif standing is Standing.SOLVED and self._shorten_units(start):
+                last_error = math.inf
             elif standing is not Standing.OPEN:
                 examination = self._examine(start)
                 if examination.lower is None:
@@ -183,7 +185,7 @@ class MethodOfMultipliers:
             return found.worst
         # The gain of the last Newton step is quadratic in the error.
         fall = self.newton.outcome.fall
-        share = fall / (LAST_FALL * found.energy) if fall > 0 else 0.0
+        share = np.divide(fall, LAST_FALL * found.energy) if fall > 0 else 0.0
         return float(np.maximum(found.worst, PROMISED * math.sqrt(share)))
 
     def _standing(self, error: float, last_error: float) -> Standing:
@@ -199,6 +201,20 @@ class MethodOfMultipliers:
         is_slow = error >= schedule.SLOW * last_error
         is_last = self._penalty.least < schedule.NARROWEST
         return Standing.SOLVED if is_precise or is_slow or is_last else Standing.OPEN
+
+    def _shorten_units(self, point: Point) -> bool:
+        """Shorten units so long that they loosen the certificate; tell if any was."""
+        functions, old = self.functions, self.smoothed.scales
+        own = functions.geometry.part_sizes(point)
+        which = functions.bounds.is_entry & borrowers(own, old.units, self.first_units)
+        if not which.any():
+            return False
+        units = refitted(functions, point, old.units, which)
+        if np.array_equal(units.sizes, old.units.sizes):
+            return False
+        aside = beside(functions, point, units)
+        self._retune(first_scales(functions, units, point, aside), self._penalty)
+        return True
 
     def _is_cost_precise(self) -> bool:
         """Tell whether closing the gaps would leave the cost's leading digits alone.

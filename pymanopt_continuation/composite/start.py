@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, flatten, random_signs
+from ..geometry.arrays import Point, Tangent, flatten, random_signs
 from .constraints import Box
 from .envelope import Array
 from .functions import Functions
@@ -100,6 +100,21 @@ def _reach(functions: Functions, x: Point, known: Units) -> tuple[Array, float]:
     return 1 / rates, energy
 
 
+def refitted(functions: Functions, x: Point, units: Units, which: Array) -> Units:
+    """Shorten the units of these entries, if they dwarf the energy that x has itself.
+
+    A guess at the start may be far too long where the run ends.
+    """
+    geometry, rng = functions.geometry, np.random.default_rng(0)
+    own, gradient = geometry.part_sizes(x), functions.smooth_gradient(x)
+    slopes = np.nan_to_num(geometry.part_norms(x, gradient), posinf=0.0)
+    changes = _slope_changes(functions, x, units.resized(own), gradient, rng)
+    energy = float(np.linalg.norm(own * np.fmax(slopes, changes)))
+    shorter = _cut_down(functions, x, units, energy).sizes
+    is_shortened = which & (SETTLED * shorter < units.sizes)
+    return units.resized(np.where(is_shortened, shorter, units.sizes))
+
+
 def _cut_down(functions: Functions, x: Point, units: Units, energy: float) -> Units:
     """Shorten guessed units over which the cost's curvature would far exceed its slope.
 
@@ -108,10 +123,7 @@ def _cut_down(functions: Functions, x: Point, units: Units, energy: float) -> Un
     geometry, bounds = functions.geometry, functions.bounds
     gradient, rng = functions.smooth_gradient(x), np.random.default_rng(0)
     for _ in range(SWEEPS if energy else 0):
-        move = bounds.inward(x, SECANT * units.random_move(x, rng))
-        other = bounds.moved(x, move)
-        there = geometry.transport(other, x, functions.smooth_gradient(other))
-        changes = geometry.part_norms(x, there - gradient) / SECANT
+        changes = _slope_changes(functions, x, units, gradient, rng)
         excess = np.nan_to_num(units.sizes * changes / energy, nan=np.inf)
         excess = np.clip(excess, 1, SECANT**-2)
         shorter = np.maximum(units.sizes / np.sqrt(excess), geometry.part_sizes(x))
@@ -120,6 +132,20 @@ def _cut_down(functions: Functions, x: Point, units: Units, energy: float) -> Un
         if is_settled:
             break
     return units
+
+
+def _slope_changes(
+    functions: Functions,
+    x: Point,
+    units: Units,
+    gradient: Tangent,
+    rng: np.random.Generator,
+) -> Array:
+    """Return how much each part of the cost's gradient changes over a move of a unit."""
+    geometry, bounds = functions.geometry, functions.bounds
+    other = bounds.moved(x, bounds.inward(x, SECANT * units.random_move(x, rng)))
+    there = geometry.transport(other, x, functions.smooth_gradient(other))
+    return geometry.part_norms(x, there - gradient) / SECANT
 
 
 def beside(functions: Functions, start: Point, units: Units) -> Point:

@@ -383,3 +383,26 @@ def test_an_offset_in_a_constraint_is_not_taken_for_single_precision():
     result = solved(lambda x: -b @ x, [1, 1, 1], constraints=ball)
     assert result.point == pytest.approx(2 * b / 3, rel=1e-7)
     assert result.corrector_iterations < 100
+
+
+@pytest.mark.parametrize("bounds", [None, Bounds(0, INF)])
+def test_an_entry_may_end_far_below_its_first_unit(bounds):
+    """Meyer's thermistor, with the certified values of NIST's MGH10."""
+    temperatures = np.arange(50, 126, 5)
+    resistances = np.r_[
+        [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744],
+        [8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872],
+    ]
+
+    def misfit(p):
+        model = p[0] * anp.exp(p[1] / (temperatures + p[2]))
+        return anp.sum((model - resistances) ** 2)
+
+    result = solved(misfit, np.zeros(3), constraints=bounds)
+    certified = [5.6096364710e-3, 6.1813463463e3, 3.4522363462e2]
+    np.testing.assert_allclose(result.point, certified, rtol=1e-6)
+
+
+def test_a_slope_whose_square_underflows_is_not_flat():
+    result = run(lambda x: anp.exp(-x[0]), [400], constraints=Bounds(0, INF))
+    assert not result.success
