@@ -141,7 +141,7 @@ def _slope_changes(
     gradient: Tangent,
     rng: np.random.Generator,
 ) -> Array:
-    """Return how much each part of the cost's gradient changes over a move of a unit."""
+    """Return how much each part of the cost's gradient changes over a unit's move."""
     geometry, bounds = functions.geometry, functions.bounds
     other = bounds.moved(x, bounds.inward(x, SECANT * units.random_move(x, rng)))
     there = geometry.transport(other, x, functions.smooth_gradient(other))
