@@ -132,11 +132,8 @@ def _terms(
     held: Array,
 ) -> tuple[Array, Array]:
     """Return the sizes of the terms of Jᵀy and of ∇²L·x, given ∇L `here`."""
-    geometry, bounds, rng = (
-        functions.geometry,
-        functions.bounds,
-        np.random.default_rng(0),
-    )
+    geometry, bounds = functions.geometry, functions.bounds
+    rng = np.random.default_rng(0)
 
     field = partial(functions.lagrangian_gradient, multipliers)
     hessian = functions.gradient_change(x, here, field, units)

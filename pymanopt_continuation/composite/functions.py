@@ -68,6 +68,11 @@ class Functions:
         """Return the Riemannian gradient of that."""
         return self.smooth_gradients(point)[0]
 
+    def smooth_change(self, x: Point, gradient: Tangent, move: Tangent) -> Tangent:
+        """Return how that `gradient` changes over a move, turned inward at bounds."""
+        other = self.bounds.moved(x, self.bounds.inward(x, move))
+        return self.geometry.transport(other, x, self.smooth_gradient(other)) - gradient
+
     def pull(self, weights: Multipliers, point: Point) -> Tangent:
         """Return the Riemannian gradient of Σ ⟨weights, z⟩."""
         return self.riemannian(point, (b.pull(point, w) for b, w in weights.items()))

@@ -158,13 +158,13 @@ class Growth:
 
 def _rises_ahead(smoothed: Smoothed, start: Point, x: Point) -> bool:
     """Tell whether going as far again meets a bound, or plainly raises the cost."""
-    bounds = smoothed.bounds
+    bounds, cost = smoothed.bounds, smoothed.cost(x, 0.0)
     here = bounds.entries(x)
     way = here - bounds.entries(start)
 
     def rise(share: float) -> float:
         point = bounds.with_entries(x, here + share * way)
-        return smoothed.cost(point, 0.0) - smoothed.cost(x, 0.0)
+        return smoothed.cost(point, 0.0) - cost
 
     if bounds.touched(x)[np.argmax(np.abs(way))]:
         return True

@@ -127,7 +127,7 @@ def _measured(
     functions: Functions, old: Scales, x: Point, multipliers: Multipliers
 ) -> Scales:
     """Measure in the `old` units."""
-    geometry, bounds, units = functions.geometry, functions.bounds, old.units
+    bounds, units = functions.bounds, old.units
     gradient = functions.smooth_gradient(x)
     # A slope that a bound holds may be infinite.
     held = np.isinf(bounds.entries(gradient))
@@ -147,8 +147,7 @@ def _measured(
         row_norms[block] = np.where(rows > 0, rows, typical or 1)
 
     move = SECANT * units.random_move(x, np.random.default_rng(0))
-    other = bounds.moved(x, bounds.inward(x, bounds.without(move, held)))
-    change = geometry.transport(other, x, functions.smooth_gradient(other)) - gradient
+    change = functions.smooth_change(x, gradient, bounds.without(move, held))
     secant = units.metric.dual_norm(x, bounds.without(change, held)) / SECANT
     forces = np.array([force, secant, old.curvature * units.length / MAX_FALL])
     strongest = float(forces[np.isfinite(forces)].max()) or 1.0

@@ -142,10 +142,8 @@ def _slope_changes(
     rng: np.random.Generator,
 ) -> Array:
     """Return how much each part of the cost's gradient changes over a unit's move."""
-    geometry, bounds = functions.geometry, functions.bounds
-    other = bounds.moved(x, bounds.inward(x, SECANT * units.random_move(x, rng)))
-    there = geometry.transport(other, x, functions.smooth_gradient(other))
-    return geometry.part_norms(x, there - gradient) / SECANT
+    change = functions.smooth_change(x, gradient, SECANT * units.random_move(x, rng))
+    return functions.geometry.part_norms(x, change) / SECANT
 
 
 def beside(functions: Functions, start: Point, units: Units) -> Point:

@@ -160,10 +160,8 @@ class Max(_Validated):
     def _secant(self, envelope: Envelope, width: float, past: Array) -> Curvature:
         if not self.weight:
             return envelope.curvature
-        multiplier, slack = (
-            envelope.multiplier,
-            envelope.nearest.max() - envelope.nearest,
-        )
+        multiplier = envelope.multiplier
+        slack = envelope.nearest.max() - envelope.nearest
         is_top = (multiplier > 0) | (slack < EDGE * width * multiplier.max())
         slopes = np.where(is_top, 1 / width, secant_slope(past, slack, width))
         return lambda dz: slopes * (dz - np.vdot(slopes, dz) / slopes.sum())
