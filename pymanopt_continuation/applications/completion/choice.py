@@ -1,79 +1,101 @@
-"""Choose between the path on one scale, and two fits of standardised columns."""
+"""Choose a method of completion, by a contest on held-out entries."""
 
 import copy
-import math
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from .entries import Array, Entries
-from .factor_analysis import SELECTION_ROWS, fit_table
-from .factors import Factors
-from .fitting import fit_path
-from .model import EXACT_ERROR, INFINITE, Model, Settings, huber
+from .factor_analysis import SELECTION_ROWS
+from .holdout import Split, splits
+from .methods import Method, centred, fit_by, one_scale, proportional, table
+from .model import EXACT_ERROR, Model, Settings, huber
 from .sampling import sample_product
 
-# Up to this many columns, factor analysis is as good as the path even on one scale.
 _NARROW = 32
-# Beyond, it is tried while an iteration, which solves for each row's gaps, takes no
-# more multiplications than this: a few seconds for the whole fit.
-_MOST_WORK = 5e7
-# Columns share a scale if their spreads are within this factor of the median one.
+_MOST_WORK = 1e8
 _ALIKE = 3.0
-# The first method stands unless another is better by so many standard errors.
 _SIGNIFICANT = 2.0
-# One split of few entries may miss the column that one scale ruins. So there are up to
-# this many, which hold the second number of entries between them.
-_SPLITS, _ENOUGH = 6, 1000
+_CLEAR = 3.0
+_ASPECT = 20
+_FEWEST = 20_000
 
 
 def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
     """Fit by the method that suits the data, on held-out entries if that is open."""
-    best, *others = _methods(entries, settings)
-    if others and (count := len(entries.values)) > 1:
-        trial = copy.deepcopy(rng)  # The final fit is as if it had been asked for.
-        repeats = min(math.ceil(_ENOUGH / count), _SPLITS)
-        splits = [entries.split(trial) for _ in range(repeats)]
-        spread = entries.column_moments()[1]
-        if best == "path":  # Then count in the data's units, but for unlike columns.
-            spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)
-
-        def losses(method: str) -> Iterator[Array]:
-            for training, (_, rows, cols, values) in splits:
-                model = _fit(method, training, settings._replace(rough=True), trial)
-                fitted = sample_product(*model.factors.pair(), rows, cols)
-                fitted = model.centre[cols] + model.scale[cols] * fitted
-                yield huber((fitted - values) / spread[cols])
-
-        least = np.hstack([*losses(best)])
-        for method in others if least.mean() > EXACT_ERROR**2 else []:
-            gain = least - (loss := np.hstack([*losses(method)]))
-            # A column that is far off is evidence, and must not count as noise.
-            if gain.mean() > _SIGNIFICANT * gain.clip(-1, 1).std() / len(gain) ** 0.5:
-                best, least = method, loss
-    return _fit(best, entries, settings, rng)
+    methods = _candidates(entries, settings)
+    best = methods[0]
+    if len(methods) > 1 and len(entries.values) > 1:
+        # With a copy of the generator, the final fit is as if it had been asked for.
+        best = _contest(methods, entries, settings, copy.deepcopy(rng))
+    return fit_by(best, entries, settings, rng)
 
 
-def _methods(entries: Entries, settings: Settings) -> list[str]:
+def _contest(methods, entries, settings, rng):
+    spread = entries.column_moments()[1]
+    if methods[0] is one_scale:
+        spread = np.clip(np.median(spread), spread / _ALIKE, spread * _ALIKE)
+    losses = {method: np.empty(0) for method in methods}
+    boxes = 0
+    rough = settings._replace(rough=True)
+    entries, cols = _sample(entries, rng)
+    spread = spread[cols]
+    for split in splits(entries, rng):
+        boxes += split.boxes
+        for method in losses:
+            misses = _misses(fit_by(method, split.training, rough, rng), split.held)
+            losses[method] = np.append(losses[method], huber(misses / spread[split.held.cols]))
+            if losses[method].mean() < EXACT_ERROR**2:
+                return method
+        leader = min(losses, key=lambda method: losses[method].mean())
+        losses = {m: loss for m, loss in losses.items() if _lead(losses[leader], loss, boxes) <= _CLEAR}
+        if len(losses) == 1:
+            break
+    return next(m for m, loss in losses.items() if _lead(losses[leader], loss, boxes) <= _SIGNIFICANT)
+
+_POWER = 0
+def _lead(better, worse, boxes):
+    gain = worse - better
+    n = len(gain) ** (1 - _POWER) * boxes ** _POWER
+    return gain.mean() / (gain.clip(-1, 1).std() / n**0.5 + EXACT_ERROR**2)
+
+
+def _misses(model: Model, held: Entries) -> Array:
+    fitted = sample_product(*model.factors.pair(), held.rows, held.cols)
+    return model.centre[held.cols] + model.scale[held.cols] * fitted - held.values
+
+
+def _sample(entries, rng):
+    kept = []
+    for length, across in (entries.shape, entries.shape[::-1]):
+        share = max(_ASPECT * across / length, _FEWEST / len(entries.values))
+        kept.append(rng.random(length) < share)
+    rows, cols = kept
+    return entries.select(rows[entries.rows] & cols[entries.cols]).packed(rows, cols), cols
+
+_TALL = .5
+_HOLE = .2
+_PREF = 0
+def _candidates(entries: Entries, settings: Settings) -> list[Method]:
     """List the methods worth trying, the one to prefer first."""
     (m, n), p, standardize = entries.shape, entries.density, settings.standardize
     if standardize is False or (settings.shrinkage == 0 and not standardize):
-        return ["path"]
-    # A covariance needs each pair of columns to share about as many rows as it has.
-    is_table = 1 < n <= 2 * m * p**2 and settings.shrinkage != 0
+        return [one_scale]
+    is_table = 1 < n <= m * min(2 * p**2, _TALL) and settings.shrinkage != 0
     work = min(m, SELECTION_ROWS * n) * n**3 * max(1 - p, 0.1) ** 2
-    is_table &= settings.offsets is not False and (n <= _NARROW or work <= _MOST_WORK)
-    is_open = not standardize and settings[1:3] == (None, None)
-    if is_table and n <= min(m / 2, _NARROW):
-        scaled, standardize = ["table"], standardize or is_open
-    elif standardize or (disparity := _disparity(entries, settings)).max() > _ALIKE:
-        scaled = ["table"] * is_table + ["scaled path"]
-        if is_open and disparity[0] > _ALIKE**2:
-            return [*scaled, "path"]  # Random factors give small columns, never such.
-    else:
-        scaled = ["table"] * (is_table and n <= m / 2)
-    return scaled if standardize else ["path", *scaled]
+    is_table &= settings.offsets is not False and work <= _MOST_WORK
+    is_open = settings[:3] == (None, None, None)
+    if is_table and n <= min(m / 2, _NARROW) and (standardize or is_open):
+        return [table]
+    scaled = [table] * is_table
+    above, below = _disparity(entries, settings)
+    holes = max(_runs(entries), _runs(entries.transposed())) > _HOLE
+    if standardize or holes or max(above, below) > _ALIKE:
+        scaled += [centred] * (settings.offsets is not False) + [proportional] * (settings.offsets is not True)
+    if standardize:
+        return scaled
+    if (above > _ALIKE**2 or (holes and _PREF)) and settings[1:3] == (None, None):
+        return [*scaled, one_scale]
+    return [one_scale, *scaled]
 
 
 def _disparity(entries: Entries, settings: Settings) -> Array:
@@ -88,35 +110,9 @@ def _disparity(entries: Entries, settings: Settings) -> Array:
     return (np.array([size / typical, typical / spread]) / luck)[:, counts > 0].max(1)
 
 
-def _fit(method: str, entries: Entries, settings: Settings, rng: Any) -> Model:
-    """Fit the rows and columns that have entries; the others get their average."""
-    rows, cols = np.split(entries.counts() > 0, entries.shape[:1])
-    if rows.all() and cols.all():
-        return _fit_whole(method, entries, settings, rng)
-    model = _fit_whole(method, entries.packed(rows, cols), settings, rng)
-
-    def padded(part: Array, seen: Array, weights: Any = 1.0) -> Array:
-        whole = np.empty((len(seen), *part.shape[1:]))
-        whole[:], whole[seen] = (weights * part.T).mean(axis=-1), part
-        return whole
-
-    array, m, k = model.factors
-    weights = model.scale / model.scale.mean()
-    array = np.vstack([padded(array[:m], rows), padded(array[m:], cols, weights)])
-    centre, scale = padded(model.centre, cols), padded(model.scale, cols)
-    return Model(Factors(array, len(rows), k), model.ridge, centre, scale, *model[4:])
-
-
-def _fit_whole(method: str, entries: Entries, settings: Settings, rng: Any) -> Model:
-    if method == "path":
-        return fit_path(entries, settings, rng)
-    mean, spread = entries.column_moments()
-    if settings.offsets is False:
-        mean, spread = 0 * mean, np.hypot(mean, spread)
-    values = (entries.values - mean[entries.cols]) / spread[entries.cols]
-    unit = float(np.median(spread))
-    shrinkage = settings.shrinkage and min(settings.shrinkage / unit, INFINITE)
-    settings = settings._replace(shrinkage=shrinkage, offsets=False)
-    fit_scaled = fit_table if method == "table" else fit_path
-    model = fit_scaled(entries._replace(values=values), settings, rng)
-    return model.in_units(mean, spread, unit)._replace(standardized=True)
+def _runs(entries):
+    (m, n), p = entries.shape, entries.density
+    pairs = np.sum((np.diff(entries.cols) == 1) & (np.diff(entries.rows) == 0))
+    firsts, seconds = np.sum(entries.cols < n - 1), np.sum(entries.cols > 0)
+    total = m * (n - 1)
+    return (pairs - firsts * seconds / max(total, 1)) / max(total * p * (1 - p), 1)

@@ -7,8 +7,6 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-# Holding out a tenth costs the fit little; so many entries give an error to 0.3%.
-_HELD_SHARE, _MOST_HELD = 0.1, 50_000
 
 
 class Entries(NamedTuple):
@@ -70,13 +68,6 @@ class Entries(NamedTuple):
         i, j = (np.cumsum(x, dtype=np.int32) - 1 for x in (rows, cols))
         shape = int(rows.sum()), int(cols.sum())
         return Entries(shape, i[self.rows], j[self.cols], self.values)
-
-    def split(self, rng: np.random.Generator) -> tuple["Entries", "Entries"]:
-        """Return the entries to fit and those to hold out."""
-        held = np.zeros(count := len(self.values), bool)
-        size = int(np.clip(_HELD_SHARE * count, 1, _MOST_HELD))
-        held[rng.choice(count, size, replace=False)] = True
-        return self.select(~held), self.select(held)
 
     def csr(self, values: Array) -> Any:
         """Return a sparse matrix with these values at the entries."""

@@ -186,7 +186,7 @@ def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) ->
     (m, n), matrix = entries.shape, entries.dense(np.nan)
     # A sample of the rows favours those in which a rarely observed column is present.
     order = np.argsort(rng.random(m) / (~np.isnan(matrix) @ (1 / entries.counts()[m:])))
-    law, rank, curve = np.eye(n + 1, n, -1), min(settings.rank or n, n - 1), None
+    law, rank, curve = np.eye(n + 1, n, -1), n - 1 if settings.rank is None else min(settings.rank, n - 1), None
     if settings.shrinkage is None:
         best, curve = _select(matrix[order[: SELECTION_ROWS * n]], law, rank)
         ridge, rank, law = best.ridge, best.rank, best.laws[0]

@@ -1,85 +1,146 @@
 """Fit a matrix whose entries share one scale, along the shrinkage path."""
 
 from collections import deque
-from itertools import chain
-from typing import Any
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from .entries import Array, Entries
 from .factors import Factors
-from .model import INFINITE, Model, Settings
+from .holdout import splits
+from .model import INFINITE, Model, Settings, ValidationCurve
 from .objective import Observations, Penalty
 from .path import Schedule, ShrinkagePath, Stage
-from .selection import Validator
+from .selection import Validator, select
 from .tall import norm
 
-# Stages need one digit, since the path moves on. Its end needs more.
-_ON_PATH, _FINAL = Schedule(0.1, 15), Schedule(1e-4, 200)
+# A stage needs one digit, since the path moves on.
+_ON_PATH = Schedule(accuracy=0.1, iterations=15)
+# At a shrinkage that the user gave, the fit should not depend on the way to it.
+_FINAL = Schedule(accuracy=1e-4, iterations=200)
 # The accuracy of a selected fit, for each component. Gaps at the ends of series are
 # the last to settle, and at this their error is within a few percent of its limit.
 _SELECTED = 0.005
-# Two ways to least squares: the entries for each degree of freedom that it needs, a
-# schedule, the share of the last component's sampled size at which the shrinkage is
-# dropped, and the iterations from there. The first is faster, and the second surer.
-_LEAST_SQUARES = [
-    (2.5, Schedule(0.3, 15, softness=1.0, entry=0.6), 0.1, 20),
-    (0.0, _ON_PATH, 0.02, 100),
-]
-# The offsets' ridge stays positive, and at most so many times a line's mean count.
-_RIDGES = 1e-3, 20
+# This ridge leaves the offsets all but free, and still keeps them unique.
+_LEAST_RIDGE = 1e-3
+# A ridge of this many times a line's mean count already leaves no offsets to speak of.
+_MOST_RIDGE = 20
+
+
+class _Route(NamedTuple):
+    """A way down the path to least squares."""
+
+    oversampling: float  # The entries for each degree of freedom that it needs.
+    schedule: Schedule
+    share: float  # The shrinkage is dropped at this share of the last sampled component.
+    iterations: int  # The most iterations after that.
+
+
+# With ample entries, loose corrections and a flatter penalty save half the work.
+_FAST = _Route(2.5, Schedule(0.3, 15, softness=1.0, entry=0.6), 0.1, 20)
+# Near the fewest entries that determine the matrix, only a close following works.
+_SURE = _Route(0.0, _ON_PATH, 0.02, 100)
+
+
+class _Fit(NamedTuple):
+    """The matrix ``mean + factors``, and how it was reached."""
+
+    factors: Factors
+    penalty: Penalty
+    converged: bool
+    mean: float
+    curve: ValidationCurve | None = None
 
 
 def fit_path(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
     """Fit a matrix with no empty row or column, with all entries on one scale."""
     (m, n), shrinkage = entries.shape, settings.shrinkage
-    centred = shrinkage != 0 if settings.offsets is None else settings.offsets
-    # A matrix and its transpose get the same fit: that of the taller, or else of the
-    # one whose first count of entries to differ is in its row.
-    excess = np.subtract(*np.split(entries.counts(), 2)) if m == n else np.r_[m - n]
-    if wide := bool(excess[np.argmax(excess != 0)] < 0):
+    has_offsets = shrinkage != 0 if settings.offsets is None else settings.offsets
+    # A matrix and its transpose get the same fit, if rows and columns are treated alike.
+    is_turned = settings.row_offsets and _is_wide(entries)
+    if is_turned:
         entries = entries.transposed()
+
     peak = float(np.abs(entries.values).max()) or 1.0
     values = entries.values / peak
-    mean = float(values[0] + np.mean(values - values[0])) if centred else 0.0
+    mean = float(values[0] + np.mean(values - values[0])) if has_offsets else 0.0
     values -= mean
-    factors = Factors(np.zeros((m + n, int(centred))), m, 0)
-    fitted = factors, Penalty(), True, mean, None
-    if spread := norm(values) / len(values) ** 0.5:
-        entries = entries._replace(values=np.divide(values, spread, out=values))
-        shrinkage = shrinkage and min(shrinkage / (peak * spread), INFINITE)
+    spread = norm(values) / len(values) ** 0.5
+    unit = peak * (spread or 1.0)
+    if spread:
+        values /= spread
+        entries = entries._replace(values=values)
+        shrinkage = shrinkage and min(shrinkage / unit, INFINITE)
         settings = settings._replace(shrinkage=shrinkage)
-        fitted = _fit_scaled(entries, settings, mean / spread, centred, rng)
-    factors, penalty, converged, mean, curve = fitted
-    factors = Factors(np.roll(factors.array, m * wide, axis=0), m, factors.rank)
-    ridge = penalty.slopes(factors.sizes, entries.density, factors.has_offsets)
-    one, unit = np.ones(n), peak * (spread or 1.0)
-    model = Model(factors, ridge, mean * one, one, penalty.shrinkage, converged, curve)
+        ridge = _first_ridge(entries, settings) if has_offsets else None
+        fit = _fit_scaled(entries, settings, mean / spread, ridge, rng)
+    else:
+        nothing = Factors(np.zeros((m + n, int(has_offsets))), m, 0)
+        fit = _Fit(nothing, Penalty(), True, mean)
+
+    array = np.roll(fit.factors.array, m if is_turned else 0, axis=0)
+    factors = Factors(array, m, fit.factors.rank)
+    model = Model(
+        factors,
+        ridge=fit.penalty.slopes(factors.sizes, entries.density, factors.has_offsets),
+        centre=np.full(n, fit.mean),
+        scale=np.ones(n),
+        shrinkage=fit.penalty.shrinkage,
+        converged=fit.converged,
+        curve=fit.curve,
+    )
     return model.in_units(0.0, unit, unit)
 
 
+def _is_wide(entries: Entries) -> bool:
+    """Say yes to one of a matrix and its transpose, if their counts tell them apart."""
+    m, n = entries.shape
+    if m != n:
+        return m < n
+    excess = np.subtract(*np.split(entries.counts(), 2))
+    return bool(excess[np.argmax(excess != 0)] < 0)
+
+
 def _fit_scaled(
-    entries: Entries, settings: Settings, mean: float, centred: bool, rng: Any
-) -> tuple[Factors, Penalty, bool, float, Any]:
-    """Fit entries of unit size, less their `mean`; return the mean still to add."""
-    ridge = _first_ridge(entries) if centred else None
-    (rank, shrinkage, offsets, _, rough), n = settings, entries.shape[1]
-    if len(entries.values) == 1 or shrinkage or (rank and shrinkage == 0):
-        path = ShrinkagePath(Observations(entries), rng)
-        return *_fit_given(path, ridge, min(rank or n, n), shrinkage)[1:], mean, None
-    training, held = entries.split(rng)
-    path = ShrinkagePath(Observations(training), rng)
-    validator = Validator(path, held, rank or n, unpenalised=shrinkage == 0)
-    best, curve = validator.select(ridge)
-    may_drop, rank = centred and offsets is None, rank or best.factors.rank
-    if may_drop and (plain := validator.without_offsets(best, mean, rank)):
-        entries, best, mean = entries._replace(values=entries.values + mean), plain, 0.0
-    if rough:
-        return best.factors, best.penalty, True, mean, curve
-    del training, validator
-    path = ShrinkagePath(Observations(entries), rng)
+    entries: Entries,
+    settings: Settings,
+    mean: float,
+    ridge: float | None,
+    rng: np.random.Generator,
+) -> _Fit:
+    """Fit entries of unit size, from which `mean` has been taken.
+
+    The offsets start at `ridge`. If that is None, there are none.
+    """
+    rank, shrinkage = settings.rank, settings.shrinkage
+    max_rank = min(entries.shape) if rank is None else min(rank, *entries.shape)
+
+    def path_for(entries: Entries) -> ShrinkagePath:
+        return ShrinkagePath(Observations(entries, settings.row_offsets), rng)
+
+    is_given = shrinkage or (shrinkage == 0 and rank is not None)
+    if is_given or len(entries.values) == 1:
+        stage = _fit_given(path_for(entries), ridge, max_rank, shrinkage)
+        return _Fit(stage.factors, stage.penalty, stage.converged, mean)
+
+    validators = [
+        Validator(path_for(training), held, max_rank, unpenalised=shrinkage == 0)
+        for training, held, _ in islice(splits(entries, rng), 1 if settings.rough else None)
+    ]
+    best, curve = select(validators, ridge)
+    if ridge is not None and settings.offsets is None:
+        most = best.factors.rank if rank is None else rank
+        if plain := validators[0].without_offsets(best, mean, most):
+            entries = entries._replace(values=entries.values + mean)
+            best, mean = plain, 0.0
+    if settings.rough:
+        return _Fit(best.factors, best.penalty, True, mean, curve)
+
+    del validators  # Each holds a copy of the entries.
     schedule = _FINAL._replace(accuracy=_SELECTED * max(best.factors.rank, 1) ** 0.5)
-    return *path.correct(best.factors, best.penalty, schedule)[1:], mean, curve
+    stage = path_for(entries).correct(best.factors, best.penalty, schedule)
+    return _Fit(stage.factors, stage.penalty, stage.converged, mean, curve)
 
 
 def _fit_given(
@@ -91,28 +152,33 @@ def _fit_given(
         [stage] = deque(path.descend(start, rank, _ON_PATH, shrinkage), 1) or [start]
         penalty = stage.penalty._replace(shrinkage=shrinkage)
         return path.correct(stage.factors.truncated(rank), penalty, _FINAL)
-    for needed, schedule, share, iterations in _LEAST_SQUARES:
-        if known.oversampling(rank) >= needed:
-            for stage in chain([start], path.descend(start, rank, schedule)):
-                last = stage.factors.sizes[rank - 1 : rank]
-                if any(stage.penalty.shrinkage < share * known.density * last):
-                    break
-            factors = stage.factors.truncated(rank)
-            stage = path.correct(factors, Penalty(), Schedule(0.0, iterations))
-            if stage.converged:
+    for route in (_FAST, _SURE):
+        if known.oversampling(rank) < route.oversampling:
+            continue
+        for stage in chain([start], path.descend(start, rank, route.schedule)):
+            sampled = known.density * stage.factors.sizes[:rank]
+            has_settled = stage.penalty.shrinkage < route.share * sampled
+            if has_settled.sum() == rank:
                 break
+        factors = stage.factors.truncated(rank)
+        stage = path.correct(factors, Penalty(), Schedule(0.0, route.iterations))
+        if stage.converged:
+            break
     return stage
 
 
-def _first_ridge(entries: Entries) -> float:
+def _first_ridge(entries: Entries, settings: Settings) -> float:
     """Estimate the variance of the noise over that of the offsets, by moments."""
+    if not settings.row_offsets:
+        return _LEAST_RIDGE  # The levels of columns in different units share no prior.
     values, count = entries.values, len(entries.values)
     explained, freedom = 0.0, sum(entries.shape)
-    for index, size in zip(entries[1:3], entries.shape, strict=True):
+    for index, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
         means: Array = np.bincount(index, values, size) / np.bincount(index, None, size)
         fitted = means[index]
-        explained, values = explained + fitted @ fitted, values - fitted
+        explained += fitted @ fitted
+        values = values - fitted
     noise = values @ values / max(count - freedom + 1, 1)
     variance = (explained - freedom * noise) / (2 * count)
-    least, most = _RIDGES[0], _RIDGES[1] * count / freedom
-    return float(np.clip(noise / max(variance, np.finfo(float).eps), least, most))
+    ridge = noise / max(variance, np.finfo(float).eps)
+    return float(np.clip(ridge, _LEAST_RIDGE, _MOST_RIDGE * count / freedom))

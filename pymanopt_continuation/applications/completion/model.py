@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     offsets: bool | None
     standardize: bool | None
     rough: bool = False  # The fit is only to be compared with another.
+    row_offsets: bool = True  # Whether `offsets` are for the rows as well as the columns.
 
 
 @dataclass(frozen=True, eq=False)

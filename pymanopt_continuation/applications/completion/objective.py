@@ -27,10 +27,14 @@ EXACT = 1e-10
 SOFTNESS = 4.0
 # Keeps a preconditioner definite in a row with fewer entries than the rank.
 _DEFINITE = 1e-6
-# Above these shares of observed entries, dense BLAS beats SciPy and numba.
-_DENSE_OVER_SCIPY, _DENSE_OVER_NUMBA = 0.06, 0.25
-# Below these numbers of entries, loading numba costs more than it saves.
-_NUMBA_OVER_SCIPY, _NUMBA_OVER_DENSE = 50_000, 500_000
+# Above this share of observed entries, dense BLAS beats SciPy's sparse products.
+_DENSE_OVER_SCIPY = 0.06
+# Above this share, it beats the numba kernels too.
+_DENSE_OVER_NUMBA = 0.25
+# With fewer entries, loading numba costs more than it saves over SciPy.
+_NUMBA_OVER_SCIPY = 50_000
+# With fewer entries, it costs more than it saves over dense BLAS.
+_NUMBA_OVER_DENSE = 500_000
 
 
 def choose_sampling(entries: Entries) -> Sampling:
@@ -64,9 +68,13 @@ class Penalty(NamedTuple):
 
 
 class Observations:
-    """The entries to fit, laid out for products."""
+    """The entries to fit, laid out for products.
 
-    def __init__(self, entries: Entries) -> None:
+    Without `row_offsets`, the cost has no gradient in those, so they stay zero.
+    """
+
+    def __init__(self, entries: Entries, row_offsets: bool = True) -> None:
+        self.row_offsets = row_offsets
         self.shape, self.density = entries.shape, entries.density
         self.count, self.sampling = len(entries.values), choose_sampling(entries)
         self.values = self.sampling.arrange(entries.values)
@@ -96,6 +104,8 @@ class Misfit:
         self.residual -= observations.values
         self.norm = norm(self.residual)
         self.basis, self.sizes = factors.basis(), factors.sizes
+        if not observations.row_offsets:
+            self.basis[factors.height :, factors.rank :] = 0
 
     @cached_property
     def _gradient(self) -> Array:

@@ -1,6 +1,7 @@
 """Choose the path's rank, shrinkage and offsets on held-out entries."""
 
-from itertools import chain
+from collections.abc import Iterator
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from .sampling import sample_product
 
 # A truncation is worth refitting if its error is at most this factor higher.
 _CLOSE = 1.02
-# The path ends after so many stages without progress, which for the median is a fall
-# by this factor. With under so many entries a parameter, one rise is overfitting.
-_PATIENCE, _PROGRESS, _CROWDED = 2, (PROGRESS, 0.8), 2
+# The path ends after this many stages without progress, since one may be a plateau.
+_PATIENCE = 2
+# The median error is noisier than the mean, so it must fall by this factor to count.
+_MEDIAN_PROGRESS = 0.8
+# With fewer entries than this for each parameter, one rise of the error is overfitting.
+_CROWDED = 2
 # A fit that is exact in the median wins unless its mean error is this factor higher.
 _EXACT_ALLOWANCE = 1.5
 # Stages are only compared, and the next one carries on from each.
@@ -48,28 +52,11 @@ class Validator(NamedTuple):
     max_rank: int
     unpenalised: bool
 
-    def select(self, ridge: float | None) -> tuple[Candidate, ValidationCurve]:
-        """Follow the path until the held-out error stops falling.
-
-        A row with fewer entries than the rank stays wrong however exact the others
-        are, and holds the mean error up. So a falling median counts as progress too.
-        """
-        start, least, waiting = self.path.start(ridge), np.full(2, np.inf), 0
-        curve: list[tuple[float, int, float]] = []
+    def candidates(self, ridge: float | None) -> Iterator[tuple[Stage, Candidate]]:
+        """Yield each stage and its best model, from the offsets alone onwards."""
+        start = self.path.start(ridge)
         for stage in chain([start], self.path.descend(start, self.max_rank, _LOOSE)):
-            fit = self._best_of(stage)
-            errors = np.array([fit.error, np.median(fit.misses)])
-            is_exact = not stage.penalty.shrinkage and errors[1] <= 10 * EXACT_ERROR
-            bar = _EXACT_ALLOWANCE * least[0] + EXACT_ERROR if is_exact else least[0]
-            if fit.error < bar:
-                best, index = fit, len(curve)
-            curve.append((stage.penalty.shrinkage, fit.factors.rank, fit.error))
-            waiting = 0 if any(errors < least * _PROGRESS) else waiting + 1
-            least = np.minimum(least, errors)
-            crowded = self.path.observations.oversampling(stage.factors.rank) < _CROWDED
-            if waiting >= _PATIENCE or (waiting and crowded and fit.error > least[0]):
-                break
-        return best, ValidationCurve.of(curve, index)
+            yield stage, self._best_of(stage)
 
     def _best_of(self, stage: Stage) -> Candidate:
         """Judge a stage, or its leading components if the rest look like noise."""
@@ -87,7 +74,7 @@ class Validator(NamedTuple):
         cut = self._refitted(stage.factors.truncated(rank), penalty)
         return cut if forced or cut.rivals(whole) else whole
 
-    def without_offsets(self, fit: Candidate, mean: float, rank: int) -> Any:
+    def without_offsets(self, fit: Candidate, mean: float, rank: int) -> Candidate | None:
         """Return a model with no offsets and no mean that does as well, if found."""
         folded = fit.factors.folded(mean)
         held = self.held._replace(values=self.held.values + mean)
@@ -117,6 +104,49 @@ class Validator(NamedTuple):
             misses += column[rows] * column[m + cols]
             norms.append(np.linalg.norm(misses))
         return np.array(norms) / np.sqrt(len(misses))
+
+
+def select(
+    validators: list[Validator], ridge: float | None
+) -> tuple[Candidate, ValidationCurve]:
+    """Follow the paths of several splits in step, until their error stops falling.
+
+    Return the first split's model at the stage where all together do best.
+
+    A row with fewer entries than the rank stays wrong however exact the others are,
+    and holds the mean error up. So a falling median counts as progress too.
+    """
+    first, *others = (validator.candidates(ridge) for validator in validators)
+    observations = validators[0].path.observations
+    curve: list[tuple[float, int, float]] = []
+    least_error = least_median = np.inf
+    waiting = 0
+    for stages in zip(first, *map(_without_end, others), strict=False):
+        stage, fit = stages[0]
+        misses = np.concatenate([candidate.misses for _, candidate in stages])
+        error, median = np.mean(misses**2) ** 0.5, np.median(misses)
+        is_exact = not stage.penalty.shrinkage and median <= 10 * EXACT_ERROR
+        bar = _EXACT_ALLOWANCE * least_error + EXACT_ERROR if is_exact else least_error
+        if error < bar:
+            best, index = fit, len(curve)
+        curve.append((stage.penalty.shrinkage, fit.factors.rank, error))
+
+        if error < PROGRESS * least_error or median < _MEDIAN_PROGRESS * least_median:
+            waiting = 0
+        else:
+            waiting += 1
+        least_error, least_median = min(least_error, error), min(least_median, median)
+        is_crowded = observations.oversampling(stage.factors.rank) < _CROWDED
+        if waiting >= _PATIENCE or (waiting and is_crowded and error > least_error):
+            break
+    return best, ValidationCurve.of(curve, index)
+
+
+def _without_end(stages: Iterator[Any]) -> Iterator[Any]:
+    """Repeat the last stage of a path that has ended."""
+    for stage in stages:
+        yield stage
+    yield from repeat(stage)
 
 
 def _gaps(factors: Factors) -> Array:

@@ -1,0 +1,91 @@
+"""The four ways to fit a matrix, which differ in what its columns have in common."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .entries import Array, Entries
+from .factor_analysis import fit_table
+from .factors import Factors
+from .fitting import fit_path
+from .model import INFINITE, Model, Settings
+
+Method = Callable[[Entries, Settings, np.random.Generator], Model]
+
+
+def one_scale(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Follow the path on the entries as they are: for ratings and images."""
+    return fit_path(entries, settings, rng)
+
+
+def table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Estimate the covariance of standardised columns: for many rows of measurements."""
+    mean, spread = entries.column_moments()
+    return _standardised(fit_table, mean, spread, entries, settings, rng)
+
+
+def centred(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Follow the path on standardised columns: for few rows of measurements.
+
+    The mean of what a column shows is biased unless its gaps are random. So each
+    column's level is fitted along with the factors.
+    """
+    mean, spread = entries.column_moments()
+    settings = settings._replace(offsets=True, row_offsets=False)
+    model = _standardised(fit_path, mean, spread, entries, settings, rng)
+    array, m, rank = model.factors
+    return model._replace(
+        factors=Factors(array[:, :rank], m, rank),
+        ridge=model.ridge[:rank],
+        centre=model.centre + model.scale * array[m:, rank],
+    )
+
+
+def proportional(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Follow the path on columns of unit size, with no offsets: for growing series."""
+    mean, spread = entries.column_moments()
+    settings = settings._replace(offsets=False)
+    size = np.hypot(mean, spread)
+    return _standardised(fit_path, np.zeros_like(mean), size, entries, settings, rng)
+
+
+def _standardised(
+    fit: Method,
+    centre: Array,
+    scale: Array,
+    entries: Entries,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Model:
+    """Fit ``(entries - centre) / scale``, and return a model of the entries."""
+    values = (entries.values - centre[entries.cols]) / scale[entries.cols]
+    unit = float(np.median(scale))
+    shrinkage = settings.shrinkage and min(settings.shrinkage / unit, INFINITE)
+    model = fit(entries._replace(values=values), settings._replace(shrinkage=shrinkage), rng)
+    return model.in_units(centre, scale, unit)._replace(standardized=True)
+
+
+def fit_by(
+    method: Method, entries: Entries, settings: Settings, rng: np.random.Generator
+) -> Model:
+    """Fit the rows and columns that have entries; the others get their average."""
+    rows, cols = np.split(entries.counts() > 0, entries.shape[:1])
+    if rows.all() and cols.all():
+        return method(entries, settings, rng)
+    model = method(entries.packed(rows, cols), settings, rng)
+    array, m, rank = model.factors
+    weights = model.scale / model.scale.mean()
+    array = np.vstack([_padded(array[:m], rows), _padded(array[m:], cols, weights)])
+    return model._replace(
+        factors=Factors(array, len(rows), rank),
+        centre=_padded(model.centre, cols),
+        scale=_padded(model.scale, cols),
+    )
+
+
+def _padded(part: Array, seen: Array, weights: Array | float = 1.0) -> Array:
+    """Put the lines of `part` where `seen` marks, and their weighted mean elsewhere."""
+    whole = np.empty((len(seen), *part.shape[1:]))
+    whole[:] = (weights * part.T).mean(axis=-1)
+    whole[seen] = part
+    return whole
