@@ -13,6 +13,7 @@ import numpy as np
 
 from .entries import Array, Entries
 from .factors import GAP, Factors
+from .holdout import has_holes, splits
 from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, huber
 
 # Each fold holds out a fifth of the rows. Further ones are used until this many rows
@@ -142,18 +143,30 @@ class _Stage(NamedTuple):
         return gain.mean() > -least and 2 * medians[0] < medians[1]
 
 
-def _select(matrix: Array, law: Array, rank: int) -> tuple[_Stage, ValidationCurve]:
-    """Cross-validate the ridge, and then a cut at a wide gap in the spectrum."""
+def _hole_folds(matrix, rng, rough):
+    out = []
+    for training, held, _ in splits(Entries.of_dense(matrix), rng):
+        t = _Table(training.dense(np.nan))
+        out.append((t, lambda law, t=t, held=held: np.abs((t.expect(law)[0] + law[0])[held.rows, held.cols] - held.values)))
+        if rough: break
+    return out
+
+
+def _row_folds(matrix):
     (m, n), fold = matrix.shape, np.arange(len(matrix)) % _FOLDS
     share = min(_HELD_ROWS / m, _HELD_ENTRIES / np.sum(~np.isnan(matrix)), 1)
     held = [fold == k for k in range(min(int(np.ceil(_FOLDS * share)), m))]
-    folds = [(_Table(matrix[~rows]), _Table(matrix[rows])) for rows in held]
+    return [(_Table(matrix[~rows]), _Table(matrix[rows]).misses) for rows in held]
+
+
+def _select(folds, law, rank):
+    m, n = folds[0][0].gaps.shape
 
     def judged(ridge: float, rank: int, starts: list[Array]) -> _Stage:
         laws, misses = [], []
         for (training, held), start in zip(folds, starts, strict=True):
             laws.append(training.maximise(start, ridge, rank, _ON_PATH)[0])
-            misses.append(held.misses(laws[-1]))
+            misses.append(held(laws[-1]))
         stages[ridge] = _Stage(ridge, rank, laws, np.concatenate(misses))
         return stages[ridge]
 
@@ -188,7 +201,9 @@ def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) ->
     order = np.argsort(rng.random(m) / (~np.isnan(matrix) @ (1 / entries.counts()[m:])))
     law, rank, curve = np.eye(n + 1, n, -1), n - 1 if settings.rank is None else min(settings.rank, n - 1), None
     if settings.shrinkage is None:
-        best, curve = _select(matrix[order[: SELECTION_ROWS * n]], law, rank)
+        sample = order[: SELECTION_ROWS * n]
+        folds = _hole_folds(matrix[np.sort(sample)], rng, settings.rough) if has_holes(entries) else _row_folds(matrix[sample])
+        best, curve = _select(folds, law, rank)
         ridge, rank, law = best.ridge, best.rank, best.laws[0]
     else:
         ridge = max(settings.shrinkage**2, _LEAST_RIDGE * min(m, SELECTION_ROWS * n))

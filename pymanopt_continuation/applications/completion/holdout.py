@@ -27,6 +27,9 @@ _SPARSE = 0.06
 _ENOUGH_BOXES = 300
 # Each split costs a fit, and with more than this they mostly repeat one another.
 _MOST_SPLITS = 5
+# Neighbouring cells correlate by about 1 − 1/k if gaps come in runs of k, and by 0.1 in
+# ratings, where some users are merely busier than others.
+_CLUSTERED = 0.2
 
 
 class Split(NamedTuple):
@@ -131,3 +134,22 @@ def _in_starved_lines(entries: Entries, held: Array) -> Array:
         left = counts - np.bincount(lines[held], minlength=len(counts))
         starved |= (left < np.minimum(counts / 2, counts[counts > 0].min()))[lines]
     return starved
+
+
+def has_holes(entries: Entries) -> bool:
+    """Tell whether gaps come in runs, along the rows or along the columns."""
+    if entries.density == 1:
+        return False
+    return any(_neighbour_correlation(x) > _CLUSTERED for x in (entries, entries.transposed()))
+
+
+def _neighbour_correlation(entries: Entries) -> float:
+    """Return the correlation between observing a cell and observing the next in its row."""
+    (m, n), density = entries.shape, entries.density
+    if n == 1:
+        return 0.0
+    pairs = m * (n - 1)
+    both = np.sum((np.diff(entries.cols) == 1) & (np.diff(entries.rows) == 0)) / pairs
+    first = np.sum(entries.cols < n - 1) / pairs
+    second = np.sum(entries.cols > 0) / pairs
+    return float((both - first * second) / (density * (1 - density)))
