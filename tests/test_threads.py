@@ -36,6 +36,14 @@ def test_the_count_follows_threadpool_limits(six_cores):
         assert thread_count() == 3
 
 
+def test_threadpoolctl_finds_the_blas_of_numpy():
+    pytest.importorskip("threadpoolctl")
+    blas = np.show_config("dicts")["Build Dependencies"]["blas"]["name"]
+    if "openblas" not in blas:
+        pytest.skip("threadpoolctl cannot control every BLAS")
+    assert threads.native_pools().select(user_api="blas").info()
+
+
 def test_a_joblib_worker_keeps_to_one_thread(six_cores, monkeypatch):
     joblib = pytest.importorskip("joblib")
     monkeypatch.setattr(threads, "native_pools", lambda: None)
