@@ -49,6 +49,13 @@ def positive_count(value: Any, name: str) -> int:
     return int(positive(value, name))
 
 
+def nonnegative_count(value: Any, name: str) -> int:
+    """Return `value` as an int, or say why it is no integer of zero or more."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}. Pass 0 or more.")
+    return int(nonnegative(value, name))
+
+
 def accepts(function: Callable[..., Any], count: int) -> bool:
     """Tell whether a function can be called with that many positional arguments."""
     function = undecorated(function)[0]

@@ -87,7 +87,7 @@ def test_a_rank_deficient_covariance_gets_a_remedy(cause, n, dtype):
         ({"sample_weight": [1j] * 6}, TypeError, "real numbers"),
         ({"tol": -1}, ValueError, "tol must not be negative"),
         ({"tol": "small"}, TypeError, "tol"),
-        ({"maxiter": 0}, ValueError, "maxiter"),
+        ({"maxiter": -1}, ValueError, "maxiter"),
         ({"maxiter": 2.5}, TypeError, "maxiter"),
         ({"init": np.eye(3)}, ValueError, r"init has shape \(3, 3\).*\(4, 4\)"),
         ({"init": SET}, ValueError, "init has shape"),

@@ -242,6 +242,25 @@ def test_any_start_leads_to_the_mean(seed):
     assert mean.dtype == float and residual(matrices, mean) <= 1e-8
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"sample_weight": np.arange(1.0, 7)}, {"init": 50 * SET[0]}]
+)
+def test_no_iteration_gives_what_pyriemann_gives(options):
+    pytest.importorskip("numpy", "2", "pyriemann needs NumPy 2")
+    theirs = pytest.importorskip("pyriemann.geometry.mean")
+    with pytest.warns(UserWarning, match="Convergence not reached"):
+        expected = theirs.mean_riemann(SET, maxiter=0, **options)
+    with pytest.warns(ConvergenceWarning, match="maxiter=0") as caught:
+        means = karcher_mean([SET, SET], maxiter=0, **options)
+    assert len(caught) == 1
+    assert_allclose(means, [expected, expected], rtol=1e-13)
+
+
+def test_no_iteration_still_checks_the_matrices():
+    with pytest.raises(ValueError, match="indefinite"):
+        karcher_mean(-SET, maxiter=0)
+
+
 def test_maxiter_warns_once_and_init_resumes():
     matrices = hard_set(0)
     with pytest.warns(ConvergenceWarning, match="maxiter=1. Raise") as caught:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import finite_number, nonnegative, positive_count
+from ..._checks import finite_number, nonnegative, nonnegative_count, positive_count
 from ..._errors import ConvergenceWarning, warn
 from ...geometry.arrays import EPS, adjoint
 from .batched import hermitian
@@ -13,8 +13,10 @@ from .newton import iterate
 from .start import start
 from .tiles import Array, Tiling
 
-# No residual is below rounding, and the bounds on a series hold for short steps only.
-MIN_TOL, MAX_TOL = 4 * EPS, 1e-3
+# No residual is below rounding, so a smaller tolerance could never be met.
+MIN_TOL = 4 * EPS
+# The bounds on a series hold for short steps only, so no looser tolerance is used.
+MAX_TOL = 1e-3
 
 
 def karcher_mean(
@@ -42,7 +44,9 @@ def karcher_mean(
         mean. Where rounding does not allow `tol`, the result is as accurate as it
         allows, with no warning.
     maxiter : int, default 50
-        The most Newton steps to take. One to three are usual.
+        The most Newton steps to take. One to three are usual. With 0, as in
+        pyriemann, the result is `init` or else the weighted arithmetic mean, with a
+        warning.
     init : array_like, shape (n, n) or (..., n, n), optional
         A positive definite starting point, for all sets or for each. It saves time
         only when it is very near the mean.
@@ -75,19 +79,23 @@ def karcher_mean(
     """
     stack = Stack(matrices, "matrices", sample_weight)
     tol = min(max(nonnegative(finite_number(tol, "tol"), "tol"), MIN_TOL), MAX_TOL)
-    maxiter = positive_count(maxiter, "maxiter")
+    maxiter = nonnegative_count(maxiter, "maxiter")
     if workers is not None:
         workers = positive_count(workers, "workers")
     tiling = Tiling(stack.array.shape)
     with tiling.threads(workers), np.errstate(all="ignore"):
         if init is not None:
             init = stack.point(init, "init")
-            init = np.linalg.cholesky(init if stack.dtype.kind == "c" else init.real)
+            init = init if stack.dtype.kind == "c" else init.real
         weights = stack.weights / stack.weights.max(axis=1, keepdims=True)
         weights /= weights.sum(axis=1, keepdims=True)
-        point = start(stack, weights, tiling, init)
-        factor, converged = iterate(point, weights, tol, maxiter)
-        mean = hermitian(factor @ adjoint(factor))
+        if maxiter == 0:
+            mean, converged = _unmoved(stack, weights, init), False
+        else:
+            root = None if init is None else np.linalg.cholesky(init)
+            point = start(stack, weights, tiling, root)
+            factor, converged = iterate(point, weights, tol, maxiter)
+            mean = hermitian(factor @ adjoint(factor))
     if not converged:
         warn(
             f"karcher_mean stopped short of tol={tol:g}, with maxiter={maxiter}. Raise "
@@ -96,3 +104,11 @@ def karcher_mean(
             ConvergenceWarning,
         )
     return mean.reshape(stack.mean_shape)
+
+
+def _unmoved(stack: Stack, weights: Array, init: Array | None) -> Array:
+    """Check the matrices, and return the point at which pyriemann would start."""
+    matrices, _, _ = stack.factorised()
+    if init is None:
+        return np.einsum("sm,smij->sij", weights, matrices)
+    return np.broadcast_to(init, matrices[:, 0].shape).copy()
