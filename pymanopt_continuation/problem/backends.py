@@ -10,7 +10,7 @@ import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -184,7 +184,7 @@ class _Autograd(Backend):
 
 
 class _Jax(Backend):
-    """Compiled once for all λ, or not at all if the cost branches on its values."""
+    """Compiled once for all λ, or not at all if ``jit`` refuses the cost."""
 
     differentiates = True
     library = "jax.numpy"
@@ -219,22 +219,31 @@ class _Jax(Backend):
         return twin
 
     def _trace(self, key: Any, arguments: Any) -> Any:
+        """Return the compiled function, or the plain one if ``jit`` refuses it."""
+        try:
+            return self._compile(key, arguments)
+        except Exception:
+            # Where a traced value meets Python, any type of error can result. If the
+            # cost itself is at fault, the plain function raises that error again.
+            return partial(self._eager, key[0])
+
+    def _compile(self, key: Any, arguments: Any) -> Any:
         """Trace afresh; compile unless the program and its constants are unchanged."""
         import jax
 
-        function = self._functions[key[0]]
-        with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            # jit remembers traces by the function's identity, so it gets a new one.
-            lowered = jax.jit(partial(function), keep_unused=True).lower(*arguments)
-            text, last = lowered.as_text(), self._compiled.get(key)
-            # Callbacks, and constants passed as extra arguments, are not in the text.
-            inputs = text.partition("@main")[2].partition("\n")[0].count("%arg")
-            whole = "callback" not in text and inputs == len(jax.tree.leaves(arguments))
-            digest = hashlib.sha256(text.encode()).digest()
-            if not (whole and last and last[0] == digest):
-                last = self._compiled[key] = digest, lowered.compile()
-            return last[1]
-        return partial(self._eager, key[0])
+        # jit remembers traces by the function's identity, so it gets a new one.
+        function = partial(self._functions[key[0]])
+        lowered = jax.jit(function, keep_unused=True).lower(*arguments)
+        text = lowered.as_text()
+        digest = hashlib.sha256(text.encode()).digest()
+        # Callbacks, and constants passed as extra arguments, are not in the text.
+        inputs = text.partition("@main")[2].partition("\n")[0].count("%arg")
+        is_whole = "callback" not in text and inputs == len(jax.tree.leaves(arguments))
+        last_digest, compiled = self._compiled.get(key, (None, None))
+        if not is_whole or digest != last_digest:
+            compiled = lowered.compile()
+            self._compiled[key] = digest, compiled
+        return compiled
 
     def _eager(self, name: str, *arguments: Any) -> Any:
         import jax
@@ -304,7 +313,8 @@ class _PyTorch(Backend):
             slopes = self._pull([value], arguments[part], [weight], create_graph=graph)
         nodes, seen = [slope.grad_fn for slope in slopes], {None}
         while nodes:
-            if (node := nodes.pop()) not in seen:
+            node = nodes.pop()
+            if node not in seen:
                 if node.name() == "torch::autograd::Error":
                     raise NotImplementedError("a function is once_differentiable")
                 seen.add(node)

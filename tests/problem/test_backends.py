@@ -159,6 +159,38 @@ def test_jax_compiles_again_only_for_new_data(monkeypatch):
         assert len(compiled) == count
 
 
+@pytest.mark.parametrize("how", ["slice", "shape", "format", "own check"])
+def test_a_cost_that_jit_refuses_runs_uncompiled(how):
+    jnp = load("jax")
+    manifold, pull = m.Sphere(3), np.array([3.0, -2.0, 0.5])
+
+    @pymanopt.function.jax(manifold)
+    def cost(x):
+        count = jnp.sum(x > -5)
+        if how == "slice":
+            return x[:count] @ pull
+        if how == "shape":
+            return (x * jnp.ones(count)) @ pull
+        if how == "format":
+            return float(f"{count:d}") / 3 * x @ pull
+        if "Tracer" in type(count).__name__:
+            raise RuntimeError("count must be concrete")
+        return x @ pull
+
+    problem = pymanopt.Problem(manifold, cost)
+    result = solver().run(problem, initial_point=np.ones(3) / np.sqrt(3))
+    assert result.success
+    assert result.cost == pytest.approx(-np.linalg.norm(pull))
+
+
+def test_an_error_in_a_jax_cost_surfaces():
+    load("jax")
+    backend = make_backend("jax", lambda x, lam: {}["weight"] * x.sum())
+    for method in (backend.value, backend.gradient, backend.gradient_derivative):
+        with pytest.raises(KeyError, match="weight"):
+            method([np.ones(3)], 0.0)
+
+
 def test_jax_does_not_reuse_a_callback():
     load("jax")
     import jax
