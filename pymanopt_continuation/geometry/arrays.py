@@ -1,6 +1,7 @@
 """Points and tangent vectors as nested sequences of arrays."""
 
 import math
+import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -50,6 +51,18 @@ def leaves(tree: Any) -> list[np.ndarray]:
         else:
             found.append(part)
     return found
+
+
+def foreign_leaves(tree: Any) -> list[Any]:
+    """List the parts of a point that are neither numbers nor arrays of numbers."""
+    return [leaf for leaf in leaves(tree) if not _is_numeric(leaf)]
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype != object
+    is_array = hasattr(leaf, "__array__") and hasattr(leaf, "shape")
+    return is_array or isinstance(leaf, numbers.Number)
 
 
 def rebuild(template: Any, arrays: Iterable[np.ndarray]) -> Any:

@@ -16,6 +16,7 @@ from .arrays import (
     contain,
     copied,
     flatten,
+    foreign_leaves,
     is_finite,
     leaves,
     rebuild,
@@ -151,7 +152,21 @@ class Geometry(Generic[P, T]):
     @cached_property
     def example_point(self) -> P:
         """A point that shows the shapes and types of all; drawn if none was seen."""
-        return self.random_point()
+        return self.drawn_point()
+
+    def drawn_point(self) -> P:
+        """Return a random point, or refuse a manifold whose points are no arrays."""
+        point = self.random_point()
+        foreign = foreign_leaves(point)
+        if foreign:
+            raise TypeError(
+                f"manifold: the points of '{self}' hold objects of type "
+                f"{type(foreign[0]).__name__}, but this package needs arrays of "
+                "numbers, or tuples or lists of them. Store points and tangent vectors "
+                "as arrays, and build the objects inside the cost and the manifold's "
+                "methods."
+            )
+        return point
 
     @cached_property
     def example_tangent(self) -> T:

@@ -1,11 +1,12 @@
 """Turn what a user passes as a point into a point of the manifold."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import warn
-from .arrays import Point, contain, is_finite, leaves
+from .arrays import Point, contain, foreign_leaves, is_finite, leaves
 from .base import Geometry
 
 # Admits float32 data and numbers typed to five digits.
@@ -21,7 +22,8 @@ def starting_point(geometry: Geometry, value: Any, lenient: bool = False) -> Poi
     of a pymanopt optimizer would.
     """
     if value is None:
-        geometry.adopt(point := geometry.random_point())
+        point = geometry.drawn_point()
+        geometry.adopt(point)
         return point
     point = as_point(geometry, value, "initial_point", afresh=True)
     if not is_finite(point):
@@ -52,6 +54,10 @@ def as_point(geometry: Geometry, value: Any, name: str, afresh: bool = False) ->
     try:
         template = geometry.template(value, afresh)
     except (AttributeError, IndexError, TypeError, ValueError) as error:
+        if foreign_leaves(value):
+            # The manifold's own points tell whether it is at fault, or the value.
+            with suppress(NotImplementedError):
+                geometry.drawn_point()
         raise ValueError(
             f"{name} does not have the shape or type of a point of the manifold "
             f"({geometry}): {error}. Pass it as manifold.random_point() returns it."
