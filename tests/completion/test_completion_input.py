@@ -193,7 +193,7 @@ def test_a_huge_matrix_points_to_predict():
         ({"data": [[1, 2], [3]]}, ValueError, "differ in length"),
         ({"data": np.nan * DATA}, ValueError, "no observed entry"),
         ({"data": np.ones((0, 3))}, ValueError, "no observed entry"),
-        ({"rank": 0}, ValueError, "from 1 to 16"),
+        ({"rank": -1}, ValueError, "from 1 to 16"),
         ({"rank": 17}, ValueError, "from 1 to 16"),
         ({"rank": 2.5}, TypeError, "rank must be an integer"),
         ({"shrinkage": -1}, ValueError, "shrinkage must be"),

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import containers
+from .containers import is_a
 from .entries import Array
+from .filling import SparseSource, filled_dense, filled_series
 from .model import ValidationCurve
 from .sampling import sample_product
+
+# At its peak, storing every entry of a sparse matrix takes about so many dense copies:
+# the model, its values, their rows and columns, and the format that was given.
+_SPARSE_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +29,8 @@ class Completion:
     ----------
     factors : tuple of ndarray
         The thin SVD ``(u, s, vt)`` of the low-rank part. If the data needs fewer
-        components than the rank that was given, the last of `s` are zero.
+        components than the rank that was given, the last of `s` are zero. If a
+        `standardized` model has row offsets, they are one component beyond `rank`.
     row_offsets, column_offsets : ndarray
         Zero if the model has none. Otherwise the column means of the completed
         matrix, and its row means less the overall mean, or zero if `standardized`.
@@ -55,11 +61,12 @@ class Completion:
     outliers: tuple[Array, ...] = (np.empty(0, int),) * 2
     labels: tuple[Any, Any] = None, None
     _bounds: Any = -np.inf, np.inf
+    _rank: int | None = None
 
     @property
     def rank(self) -> int:
         """The number of components, not counting the offsets."""
-        return len(self.factors[1])
+        return len(self.factors[1]) if self._rank is None else self._rank
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -80,9 +87,12 @@ class Completion:
         ndarray
             ``to_dense()[rows, cols]``, computed without the whole matrix.
         """
-        if containers.is_a(self._source, "pandas", "Series"):
-            rows, cols = map(_located, (rows, cols), ("rows", "cols"), self.labels)
-        i, j = map(_positions, (rows, cols), ("rows", "cols"), self.shape)
+        if is_a(self._source, "pandas", "Series"):
+            rows = _located(rows, "rows", self.labels[0])
+            cols = _located(cols, "cols", self.labels[1])
+        m, n = self.shape
+        i = _positions(rows, "rows", m)
+        j = _positions(cols, "cols", n)
         try:
             i, j = np.broadcast_arrays(i, j)
         except ValueError:
@@ -93,7 +103,8 @@ class Completion:
         u, s, vt = self.factors
         values = sample_product(u * s, vt.T, i.ravel(), j.ravel()).reshape(i.shape)
         values = values + self.row_offsets[i] + self.column_offsets[j]
-        return values.clip(*(np.broadcast_to(x, len(vt.T))[j] for x in self._bounds))
+        low, high = self._bounds
+        return values.clip(np.broadcast_to(low, n)[j], np.broadcast_to(high, n)[j])
 
     def to_dense(self) -> Array:
         """Evaluate the model everywhere, or raise `MemoryError` if that cannot fit."""
@@ -101,7 +112,8 @@ class Completion:
         matrix = np.matmul(u * s, vt, out=_allocate(self.shape, copies=1))
         matrix += self.row_offsets[:, None]
         matrix += self.column_offsets
-        return matrix.clip(*self._bounds, out=matrix)
+        low, high = self._bounds
+        return matrix.clip(low, high, out=matrix)
 
     def fill(self) -> Any:
         """Return a copy of the data, with the model's values in its gaps.
@@ -111,19 +123,19 @@ class Completion:
         array, table, Series or sparse matrix
             The kind that the data was, with its labels and its observed values,
             `outliers` too. A Series keeps its index, and has its NaNs filled.
-            Floats keep their precision; integers with gaps become floats.
+            Floats keep their precision; other numbers with gaps become floats.
         """
-        if containers.is_a(self._source, "pandas", "Series"):
-            return containers.filled_series(self._source, self.predict)
-        if isinstance(self._source, containers.SparseSource):
-            _allocate(self.shape, copies=5)
+        if is_a(self._source, "pandas", "Series"):
+            return filled_series(self._source, self.predict)
+        if isinstance(self._source, SparseSource):
+            _allocate(self.shape, copies=_SPARSE_COPIES)
             return self._source.filled(self.to_dense())
-        return containers.filled_dense(self._source, self.to_dense())
+        return filled_dense(self._source, self.to_dense())
 
     def __repr__(self) -> str:
         settings = f"rank={self.rank}, shrinkage={self.shrinkage:.3g}"
-        (m, n), success = self.shape, self.success
-        return f"<Completion {m}×{n}, {settings}, {success=}>"
+        m, n = self.shape
+        return f"<Completion {m}×{n}, {settings}, success={self.success}>"
 
 
 def _positions(index: ArrayLike, name: str, size: int) -> Array:
@@ -144,8 +156,9 @@ def _positions(index: ArrayLike, name: str, size: int) -> Array:
 def _located(index: ArrayLike, name: str, labels: Any) -> Array:
     array = np.asarray(index, object if labels.dtype == object else None)
     positions = labels.get_indexer(array.ravel())
-    for unknown in array.ravel()[positions < 0].tolist():
-        raise KeyError(f"{name} has {unknown!r}, which is not a label in the data.")
+    unknown = array.ravel()[positions < 0].tolist()
+    if unknown:
+        raise KeyError(f"{name} has {unknown[0]!r}, which is not a label in the data.")
     return positions.reshape(array.shape)
 
 

@@ -1,0 +1,83 @@
+"""Write a fitted model in the data's units, as a thin SVD and offsets."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgejsv
+
+from .entries import Array
+from .model import Model, Settings
+
+# Scales this close are one: an empty column's is the others' mean, with its rounding.
+_SAME_SCALE = 1e-12
+# SciPy's code for LAPACK's JOBA='F': rows and columns may both be scaled at will.
+_ANY_SCALING = 2
+# Its code for JOBR='N' and JOBP='N': no small value is set to zero or perturbed.
+_KEEP_SMALL = 0
+
+
+class Decomposition(NamedTuple):
+    """The matrix ``(u * s) @ vt + row_offsets[:, None] + column_offsets``.
+
+    Its `rank` leaves out a component that stands for offsets.
+    """
+
+    factors: tuple[Array, Array, Array]
+    row_offsets: Array
+    column_offsets: Array
+    rank: int
+
+
+def decompose(model: Model, settings: Settings) -> Decomposition:
+    """Return the model with as many components as were asked for, or as it has."""
+    factors = model.factors.centred()
+    m, k = factors.height, factors.rank
+    rank = k if settings.rank is None else max(settings.rank, k)
+    # Zero columns come out as orthonormal vectors with singular value zero.
+    components = np.pad(factors.array[:, :k], ((0, 0), (0, rank - k)))
+    left = components[:m]
+    right = components[m:] * model.scale[:, None]
+
+    row_offsets = np.zeros(m)
+    column_offsets = model.centre.copy()
+    if factors.has_offsets:
+        offsets = factors.array[:, k]
+        column_offsets += model.scale * offsets[m:]
+        if np.ptp(model.scale) <= _SAME_SCALE * model.scale[0]:
+            row_offsets = model.scale[0] * offsets[:m]
+        else:  # A row's offset moves each column by its own scale, as a component does.
+            left = np.column_stack([left, offsets[:m]])
+            right = np.column_stack([right, model.scale])
+    if model.standardized and settings.offsets is not False:
+        means = left.mean(axis=0)
+        left = left - means
+        column_offsets += right @ means
+    return Decomposition(graded_svd(left, right), row_offsets, column_offsets, rank)
+
+
+def graded_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Return ``(u, s, vt)`` of ``left @ right.T``, accurate in each of its columns.
+
+    The usual SVD errs by the rounding of the largest column, which can exceed all of
+    a small one. Jacobi's method, after a QR with pivoted rows and columns, errs in
+    each column by the rounding of that column.
+    """
+    if left.shape[1] == 0:
+        return left, np.zeros(0), right.T
+    basis, triangle = np.linalg.qr(left)
+    coordinates = right @ triangle.T
+    if len(coordinates) >= coordinates.shape[1]:
+        v, s, rotation = _jacobi_svd(coordinates)
+    else:  # LAPACK takes only a tall matrix.
+        rotation, s, v = _jacobi_svd(coordinates.T)
+    return basis @ rotation, s, v.T
+
+
+def _jacobi_svd(tall: Array) -> tuple[Array, Array, Array]:
+    """Return u, s and v, where ``tall = (u * s) @ v.T``."""
+    scaled, u, v, work, _, info = dgejsv(
+        tall, joba=_ANY_SCALING, jobr=_KEEP_SMALL, jobp=_KEEP_SMALL
+    )
+    if info != 0:
+        raise np.linalg.LinAlgError("The SVD of the fitted model did not converge.")
+    return u, scaled * (work[0] / work[1]), v
