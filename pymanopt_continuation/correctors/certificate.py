@@ -12,7 +12,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._status import Halt, Status
-from ..geometry.arrays import EPS, Point, Tangent, leaves, rebuild
+from ..geometry.arrays import EPS, Point, Tangent, leaves, rebuild, stored_norm
+from ..geometry.base import Geometry
 from ..geometry.differences import nearby
 from ..problem.diagnosis import slopes_down
 from ..problem.frozen import FrozenProblem
@@ -46,6 +47,10 @@ DEGENERATE_SHARE = 1e-10
 
 # The origin is the critical point if its gradient is this share of one nearby.
 AT_ORIGIN = 1e-4
+
+# A step reaches the origin if it leaves this share of the point. That allows for a
+# retraction that is computed, and a manifold that misses the origin leaves far more.
+REACHED = 1e-8
 
 # A point that fails is corrected until the step has shrunk by this factor.
 GAIN = 1e-4
@@ -85,9 +90,9 @@ def is_certified(problem: FrozenProblem, point: Point, step: Tangent) -> bool:
         half = gradient_at(multiple / 2) - gradient
         if update_size(whole - 2.0 * half) < LINEAR * update_size(whole):
             return True
-    if geometry.is_cone and size <= TURNING_STEPS * length:
+    origin = _origin(geometry, point) if size <= TURNING_STEPS * length else None
+    if origin is not None:
         # The origin has no size, so there the point stands or falls with it.
-        origin = geometry.retraction(point, geometry.chord(point, _zero_like(point)))
         there = geometry.transport(origin, point, problem.riemannian_gradient(origin))
         return metric.dual_norm(point, there) <= AT_ORIGIN * metric.dual_norm(
             point, gradient
@@ -99,8 +104,16 @@ def is_certified(problem: FrozenProblem, point: Point, step: Tangent) -> bool:
     return error <= DEGENERATE_SHARE * size and math.prod(slopes) <= 0
 
 
-def _zero_like(point: Point) -> Point:
-    return rebuild(point, (0 * leaf for leaf in leaves(point)))
+def _origin(geometry: Geometry, point: Point) -> Point | None:
+    """Step to the origin, or return None if the manifold does not lead there.
+
+    A cone always does. Of a user's own manifold, only the step can tell.
+    """
+    zero = rebuild(point, (0 * leaf for leaf in leaves(point)))
+    end = geometry.retraction(point, geometry.chord(point, zero))
+    if geometry.is_cone or stored_norm(end) <= REACHED * stored_norm(point):
+        return end
+    return None
 
 
 def certified(

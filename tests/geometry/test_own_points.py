@@ -1,4 +1,4 @@
-"""A manifold whose points are not arrays is refused, with the reason."""
+"""A manifold of the user's own: points that are no arrays, and the origin."""
 
 from types import SimpleNamespace
 
@@ -96,3 +96,15 @@ def test_a_start_that_is_an_object_is_not_blamed_on_the_manifold():
     assert solve(problem, [1.0, 2.0]).success
     with pytest.raises(ValueError, match="initial_point does not have the shape"):
         solve(problem, {"x": np.ones(2)})
+
+
+@pytest.mark.parametrize("start", [[1.0, 2.0], [0.3, -5.0]])
+def test_a_minimum_at_the_origin_is_a_success(start):
+    plane = Plane(np.asarray, np.asarray)
+    decorate = pymanopt.function.numpy(plane)
+    problem = pymanopt.Problem(
+        plane, decorate(lambda x: x @ x), riemannian_gradient=decorate(lambda x: 2 * x)
+    )
+    result = solve(problem, start)
+    assert result.success
+    assert result.point == pytest.approx([0, 0], abs=1e-10)
