@@ -10,8 +10,8 @@ from .model import Model, Settings
 
 # Scales this close are one: an empty column's is the others' mean, with its rounding.
 _SAME_SCALE = 1e-12
-# SciPy's code for LAPACK's JOBA='F': rows and columns may both be scaled at will.
-_ANY_SCALING = 2
+# SciPy's code for LAPACK's JOBA='C': pivot the columns, and keep small singular values.
+_PIVOT_COLUMNS = 0
 # Its code for JOBR='N' and JOBP='N': no small value is set to zero or perturbed.
 _KEEP_SMALL = 0
 
@@ -75,9 +75,11 @@ def graded_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
 
 def _jacobi_svd(tall: Array) -> tuple[Array, Array, Array]:
     """Return u, s and v, where ``tall = (u * s) @ v.T``."""
+    # LAPACK can put the largest rows first itself, but its sort takes quadratic time.
+    order = np.argsort(-np.abs(tall).max(axis=1))
     scaled, u, v, work, _, info = dgejsv(
-        tall, joba=_ANY_SCALING, jobr=_KEEP_SMALL, jobp=_KEEP_SMALL
+        tall[order], joba=_PIVOT_COLUMNS, jobr=_KEEP_SMALL, jobp=_KEEP_SMALL
     )
     if info != 0:
         raise np.linalg.LinAlgError("The SVD of the fitted model did not converge.")
-    return u, scaled * (work[0] / work[1]), v
+    return u[order.argsort()], scaled * (work[0] / work[1]), v
