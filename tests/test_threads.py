@@ -53,7 +53,7 @@ def test_a_joblib_worker_keeps_to_one_thread(six_cores, monkeypatch):
 
 
 def test_calls_run_together_in_the_callers_surroundings_and_keep_their_order():
-    meeting, before = threading.Barrier(3, timeout=30), threading.active_count()
+    meeting, before = threading.Barrier(3, timeout=30), set(threading.enumerate())
 
     def surroundings():
         return np.geterr(), getattr(os, "sched_getaffinity", int)(0)
@@ -65,7 +65,7 @@ def test_calls_run_together_in_the_callers_surroundings_and_keep_their_order():
     with np.errstate(divide="raise", over="ignore"):
         results = thread_map(task, range(6), range(6), threads=3)
         assert results == [(k * k, surroundings()) for k in range(6)]
-    assert threading.active_count() == before
+    assert set(threading.enumerate()) <= before
 
 
 def test_the_earliest_error_is_raised():
