@@ -12,7 +12,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from pymanopt_continuation import LowRankImputer, complete_matrix
-from pymanopt_continuation.applications.completion import factor_analysis
+from pymanopt_continuation.applications.completion import gaussian
 
 
 def table(shape=(200, 8), rank=2, noise=0.2, seed=0):
@@ -84,12 +84,12 @@ def test_independent_columns_get_their_means():
 
 def test_the_fit_is_the_maximum_likelihood_estimate():
     # With gaps in one column only, that is a regression on the complete rows.
-    data = FULL.copy()
-    data[20:, 0] = np.nan
+    data, known = FULL.copy(), np.arange(200) % 10 == 0
+    data[~known, 0] = np.nan
     design = np.c_[np.ones(200), FULL[:, 1:]]
-    expected = design @ np.linalg.lstsq(design[:20], FULL[:20, 0], rcond=None)[0]
+    expected = design @ np.linalg.lstsq(design[known], FULL[known, 0], rcond=None)[0]
     result = complete_matrix(data, shrinkage=1e-6, standardize=True)
-    assert_allclose(result.fill()[20:, 0], expected[20:], atol=0.02)
+    assert_allclose(result.fill()[~known, 0], expected[~known], atol=0.02)
 
 
 def test_held_out_errors_are_those_of_conditional_means():
@@ -99,13 +99,13 @@ def test_held_out_errors_are_those_of_conditional_means():
         rest = ~GAPS[i] & (np.arange(8) != j)
         weights = np.linalg.solve(covariance[rest][:, rest], covariance[rest, j])
         expected.append(abs(DATA[i, j] - weights @ DATA[i, rest]))
-    assert_allclose(factor_analysis._Table(DATA[:30]).misses(law), expected)
+    assert_allclose(gaussian.Table(DATA[:30]).misses(law), expected)
 
 
 def test_the_work_does_not_grow_with_the_rows(monkeypatch):
-    rows, expect = [], factor_analysis._Table.expect
+    rows, expect = [], gaussian.Table.expect
     monkeypatch.setattr(
-        factor_analysis._Table,
+        gaussian.Table,
         "expect",
         lambda self, law: rows.append(len(self.gaps)) or expect(self, law),
     )
@@ -199,7 +199,7 @@ def test_bad_bounds(low):
 
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
 def test_other_tables(library, reference):
-    module = pytest.importorskip(library)
+    module = pytest.importorskip(library, exc_type=ImportError)
     make = module.DataFrame if library == "polars" else module.table
     columns = dict(zip("abcdefgh", np.where(GAPS, None, DATA).T.tolist(), strict=True))
     filled = pickle.loads(pickle.dumps(complete_matrix(make(columns)))).fill()

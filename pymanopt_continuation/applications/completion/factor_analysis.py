@@ -1,129 +1,128 @@
-"""Fit a table as a sample of Gaussian rows, by expectation–maximisation.
+"""Fit a table by factor analysis, with its ridge and rank cross-validated.
 
-The covariance is WWᵀ + Ψ, with a noise Ψⱼⱼ for each column, and a gap gets its mean
-given the rest of its row. The shrinkage μ adds μ² rows' worth of the identity to the
-scatter of the standardised columns. With n − 1 factors, any covariance is possible.
-A *law* is a mean, stacked above the Cholesky factor of a covariance.
+The shrinkage μ stands for a ridge of μ² rows, on standardised columns.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from .entries import Array, Entries
 from .factors import GAP, Factors
+from .gaussian import Stopping, Table, covariance_of, factorised, regress, standard_law
 from .holdout import has_holes, splits
 from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, huber
 
-# Each fold holds out a fifth of the rows. Further ones are used until this many rows
-# or entries have been held out, since fewer choose noisily.
-_FOLDS, _HELD_ROWS, _HELD_ENTRIES = 5, 160, 2000
-# The rows for each column that choose the settings, and that make the final fit. The
-# variance of the estimate adds about one part in so many to the squared error.
-SELECTION_ROWS, _FINAL_ROWS = 100, 2000
-# The change of the whitened law at which to stop, and the most iterations.
-_ON_PATH, _FINAL = (0.05, 15), (1e-3, 1000)
-# The search starts at the ridge that suits most real tables. The least ridge, for each
-# row, keeps the covariance invertible.
-_FIRST_RIDGE, _LEAST_RIDGE = 4.0, 1e-10
-# Updates of the noise from the partial variances, which start it close to its limit.
-_NOISE_UPDATES = 3
-# The most numbers in the small matrices of one batch of rows.
-_BATCH = 2**20
+# With k rows for each column, estimating the covariance adds about one part in k to the
+# squared error. This many are enough to choose the settings.
+_SELECTION_ROWS = 100
+# With this many, further rows would not show in the final fit.
+_FINAL_ROWS = 2000
+# At this many multiplications in an iteration, the whole fit takes a few seconds.
+_MOST_WORK = 1e8
+# With a smaller share of gaps than this, factorising the covariance costs the most.
+_FEWEST_GAPS = 0.1
+# Holding out one row in five leaves a covariance much like that of all rows.
+_FOLDS = 5
+# Further folds are used until this many rows are held out, since fewer choose noisily.
+_HELD_ROWS = 160
+# In a table with many columns, this many entries choose as surely.
+_HELD_ENTRIES = 2000
+# A fit that is only compared with others needs one digit.
+_ROUGH = Stopping(change=0.05, iterations=15)
+# The last fit is settled far below its statistical error.
+_FINAL = Stopping(change=1e-3, iterations=1000)
+# The search starts at the ridge that suits most real tables.
+_FIRST_RIDGE = 4.0
+# Each move changes the shrinkage by a factor of two, as on the path.
+_RIDGE_RATIO = 4
+# This ridge for each row keeps the covariance invertible.
+_LEAST_RIDGE = 1e-10
 
 
-def _batches(gaps: Array, rows: Array, size: int) -> Iterator[tuple[Array, ...]]:
-    """Yield some rows at a time, their distinct patterns of gaps, and each row's."""
-    bits, step = np.packbits(gaps[rows], axis=1), _BATCH // max(size, 1) + 1
-    order = np.lexsort(bits.T)
-    for part in (order[k : k + step] for k in range(0, len(rows), step)):
-        new = np.append(True, np.diff(bits[part], axis=0).any(axis=1))
-        yield rows[part], gaps[rows[part[new]]], new.cumsum() - 1
+def supports_covariance(entries: Entries) -> bool:
+    """Tell whether the entries can determine a covariance, at a bearable cost."""
+    (m, n), density = entries.shape, entries.density
+    shared_rows = m * density**2  # For a pair of columns.
+    gaps_in_row = n * max(1 - density, _FEWEST_GAPS)
+    work = min(m, _SELECTION_ROWS * n) * n * gaps_in_row**2
+    return 1 < n <= 2 * shared_rows and work <= _MOST_WORK
 
 
-def regress(matrix: Array, basis: Array, ridge: Array) -> Array:
-    """Return the ridge regression of each row's observed entries on a basis."""
-    scores = np.where(gaps := np.isnan(matrix), 0, matrix) @ basis
-    for rows, patterns, which in _batches(gaps, np.arange(len(gaps)), basis.size):
-        grams = (~patterns[:, None] * basis.T) @ basis + np.diag(ridge)
-        inverses = np.linalg.inv(grams)
-        scores[rows] = np.einsum("ijk,ik->ij", inverses[which], scores[rows])
-    return scores
+def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Fit standardised entries that have no empty row or column."""
+    (m, n), matrix = entries.shape, entries.dense(np.nan)
+    # A sample of the rows favours those in which a rarely observed column is present.
+    weights = ~np.isnan(matrix) @ (1 / entries.counts()[m:])
+    order = np.argsort(rng.random(m) / weights)
+    sample = order[: _SELECTION_ROWS * n]
+
+    rank = n - 1 if settings.rank is None else min(settings.rank, n - 1)
+    if settings.shrinkage is None:
+        in_order = Entries.of_dense(matrix[np.sort(sample)])
+        if has_holes(in_order):
+            folds = _folds_of_holes(in_order, rng, 1 if settings.rough else None)
+        else:
+            folds = _folds_of_rows(matrix[sample])
+        best, curve = _Search(folds, len(sample), n).run(rank)
+        ridge, rank, law = best.ridge, best.rank, best.laws[0]
+    else:
+        ridge = max(settings.shrinkage**2, _LEAST_RIDGE * len(sample))
+        law, curve = standard_law(n), None
+
+    table = Table(matrix[order[: _FINAL_ROWS * n]])
+    stopping = _ROUGH if settings.rough else _FINAL
+    law, converged = table.maximise(law, ridge, rank, stopping)
+    loadings, noise, _ = factorised(covariance_of(law), rank)
+    centre, scale, ones = law[0], np.sqrt(noise), np.ones(rank)
+    basis = loadings / scale[:, None]
+    scores = regress((matrix - centre) / scale, basis, ones)
+    factors = Factors(np.vstack([scores, basis]), m, rank)
+    return Model(factors, ones, centre, scale, ridge**0.5, converged, curve)
 
 
-class _Table:
-    """Rows in batches with equally many gaps, so that each solves for those alone."""
+class _Fold(NamedTuple):
+    """A table to fit, and the sizes of a law's errors on what it leaves out."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix, self.gaps, self._batches = matrix, np.isnan(matrix), []
-        counts, n = self.gaps.sum(axis=1), matrix.shape[1]
-        for count in np.unique(counts[counts > 0]):
-            same = np.flatnonzero(counts == count)
-            for rows, patterns, which in _batches(self.gaps, same, count * n):
-                cols = patterns.nonzero()[1].reshape(-1, count)
-                self._batches.append((cols, which, n * rows[:, None] + cols[which]))
-
-    def expect(self, law: Array) -> tuple[Array, Array, Array]:
-        """Return the centred, filled rows, their gaps' summed covariance, and Σ⁻¹."""
-        inverse, n = np.linalg.inv(law[1:]), law.shape[1]
-        rows = np.where(self.gaps, 0, self.matrix - law[0])
-        pull, total = rows @ -(precision := inverse.T @ inverse), np.zeros(n * n)
-        for cols, which, places in self._batches:
-            pairs = n * cols[..., None] + cols[:, None]
-            blocks = np.linalg.inv(precision.take(pairs))
-            rows.put(places, np.einsum("ijk,ik->ij", blocks[which], pull.take(places)))
-            blocks *= np.bincount(which)[:, None, None]
-            total += np.bincount(pairs.ravel(), blocks.ravel(), n * n)
-        return rows, total.reshape(n, n), precision
-
-    def misses(self, law: Array) -> Array:
-        """Return the error in predicting each entry from the rest of its row."""
-        (rows, _, precision), known = self.expect(law), ~self.gaps
-        diagonals = np.tile(precision.diagonal(), (len(rows), 1))
-        for cols, which, places in self._batches:
-            blocks, part = precision[cols[..., None], cols[:, None]], precision[cols]
-            lost = np.sum(part * np.linalg.solve(blocks, part), axis=1)
-            diagonals[places[:, 0] // len(precision)] -= lost[which]
-        return np.abs((rows @ precision)[known] / diagonals[known])
-
-    def maximise(self, law: Array, ridge: float, rank: int, limits: Any) -> Any:
-        """Iterate, with Nesterov's momentum while it points uphill; say if it ended."""
-        (m, n), ahead, run = self.gaps.shape, law, 0
-        for _ in range(limits[1]):
-            rows, scatter = self.expect(ahead)[:2]
-            shift = np.ones(m) @ rows / m
-            scatter += rows.T @ rows - m * np.outer(shift, shift)
-            # With collinear columns, rounding in the gaps' part can outweigh the ridge.
-            values, axes = np.linalg.eigh((scatter + scatter.T) / 2)
-            scatter = axes * (values.clip(0) + ridge) @ axes.T
-            if rank < n - 1:
-                loadings, noise = _factorised(scatter, rank)[:2]
-                scatter = loadings @ loadings.T + np.diag(noise)
-            root = np.linalg.cholesky(scatter / (m + ridge))
-            step = (new := np.vstack([ahead[0] + shift, root])) - law
-            change = np.linalg.solve(root, np.column_stack([step[0], step[1:]]))
-            if (size := np.abs(change).max()) < limits[0]:
-                return new, True
-            run = run + 1 if np.vdot(new - ahead, step) > 0 else 0
-            # Half a whitened unit at most, so that the root cannot become singular.
-            law, ahead = new, new + min(max(run - 1, 0) / (run + 2), 0.5 / size) * step
-        return law, False
+    training: Table
+    misses: Callable[[Array], Array]
 
 
-def _factorised(covariance: Array, rank: int) -> tuple[Array, Array, Array]:
-    """Return the W and Ψ that fit a covariance, and its spectrum relative to Ψ."""
-    noise = 1 / np.linalg.inv(covariance).diagonal()
-    for _ in range(_NOISE_UPDATES if rank < len(covariance) - 1 else 1):
-        values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
-        values, vectors = values[::-1], np.sqrt(noise)[:, None] * vectors[:, ::-1]
-        level = values[rank:].mean()
-        noise = vectors**2 @ np.append(np.full(rank, level), values[rank:])
-    return vectors[:, :rank] * np.sqrt(np.abs(values[:rank] - level)), noise, values
+def _folds_of_rows(matrix: Array) -> list[_Fold]:
+    """Hold out whole rows, and predict each of their entries from the others.
+
+    If gaps are scattered, every entry is then a fair test. Small tables need them all.
+    """
+    m = len(matrix)
+    share = min(_HELD_ROWS / m, _HELD_ENTRIES / np.sum(~np.isnan(matrix)), 1)
+    folds = []
+    for k in range(min(int(np.ceil(_FOLDS * share)), m)):
+        held = np.arange(m) % _FOLDS == k
+        folds.append(_Fold(Table(matrix[~held]), Table(matrix[held]).misses))
+    return folds
+
+
+def _folds_of_holes(
+    entries: Entries, rng: np.random.Generator, most: int | None
+) -> list[_Fold]:
+    """Hold out entries in the shape of the gaps."""
+
+    def misses(table: Table, held: Entries, law: Array) -> Array:
+        filled = law[0] + table.expect(law).rows
+        return np.abs(filled[held.rows, held.cols] - held.values)
+
+    folds = []
+    for split in islice(splits(entries, rng), most):
+        table = Table(split.training.dense(np.nan))
+        folds.append(_Fold(table, partial(misses, table, split.held)))
+    return folds
 
 
 class _Stage(NamedTuple):
-    """The law of each fold at some settings, and its errors on the rows held out."""
+    """The law of each fold at some settings, and its errors on what was held out."""
 
     ridge: float
     rank: int
@@ -135,84 +134,79 @@ class _Stage(NamedTuple):
 
         Rows with fewer entries than the rank hold up the mean of an exact fit.
         """
-        gain = (before := huber(other.misses)) - huber(self.misses)
+        before = huber(other.misses)
+        gain = before - huber(self.misses)
         least = (1 - PROGRESS) * before.mean()
         if gain.mean() > max(least, gain.std() / np.sqrt(len(gain))):
             return True
-        medians = np.median([self.misses, other.misses], axis=1)
-        return gain.mean() > -least and 2 * medians[0] < medians[1]
+        is_halved = 2 * np.median(self.misses) < np.median(other.misses)
+        return bool(gain.mean() > -least and is_halved)
 
 
-def _hole_folds(matrix, rng, rough):
-    out = []
-    for training, held, _ in splits(Entries.of_dense(matrix), rng):
-        t = _Table(training.dense(np.nan))
-        out.append((t, lambda law, t=t, held=held: np.abs((t.expect(law)[0] + law[0])[held.rows, held.cols] - held.values)))
-        if rough: break
-    return out
+class _Search:
+    """Cross-validates the ridge, and then a cut at a wide gap in the spectrum."""
 
+    def __init__(self, folds: list[_Fold], m: int, n: int) -> None:
+        self._folds, self._n = folds, n
+        self._least = _LEAST_RIDGE * m
+        self._most = _RIDGE_RATIO * _FIRST_RIDGE * m
+        self._stages: dict[float, _Stage] = {}
 
-def _row_folds(matrix):
-    (m, n), fold = matrix.shape, np.arange(len(matrix)) % _FOLDS
-    share = min(_HELD_ROWS / m, _HELD_ENTRIES / np.sum(~np.isnan(matrix)), 1)
-    held = [fold == k for k in range(min(int(np.ceil(_FOLDS * share)), m))]
-    return [(_Table(matrix[~rows]), _Table(matrix[rows]).misses) for rows in held]
+    def run(self, rank: int) -> tuple[_Stage, ValidationCurve]:
+        """Return the best stage with at most `rank` factors, and the errors of all."""
+        starts = [standard_law(self._n)] * len(self._folds)
+        means = self._judged(self._most, 0, starts)
+        first = self._judged(_FIRST_RIDGE, rank, means.laws)
+        best = self._lowered(first)
+        if best is first:
+            best = self._raised(first)
+        best = self._cut(best)
+        if not huber(best.misses).sum() < huber(means.misses).sum():
+            best = means
 
+        self._stages[best.ridge] = best
+        ridges = sorted(self._stages, reverse=True)
+        curve = [
+            (stage.ridge**0.5, stage.rank, np.mean(stage.misses**2) ** 0.5)
+            for stage in map(self._stages.__getitem__, ridges)
+        ]
+        return best, ValidationCurve.of(curve, ridges.index(best.ridge))
 
-def _select(folds, law, rank):
-    m, n = folds[0][0].gaps.shape
-
-    def judged(ridge: float, rank: int, starts: list[Array]) -> _Stage:
+    def _judged(self, ridge: float, rank: int, starts: list[Array]) -> _Stage:
         laws, misses = [], []
-        for (training, held), start in zip(folds, starts, strict=True):
-            laws.append(training.maximise(start, ridge, rank, _ON_PATH)[0])
-            misses.append(held(laws[-1]))
-        stages[ridge] = _Stage(ridge, rank, laws, np.concatenate(misses))
-        return stages[ridge]
+        for fold, start in zip(self._folds, starts, strict=True):
+            law, _ = fold.training.maximise(start, ridge, rank, _ROUGH)
+            laws.append(law)
+            misses.append(fold.misses(law))
+        self._stages[ridge] = _Stage(ridge, rank, laws, np.concatenate(misses))
+        return self._stages[ridge]
 
-    def walked(best: _Stage, factor: float) -> _Stage:
-        while _LEAST_RIDGE * m < (ridge := factor * best.ridge) < top.ridge:
-            stage = judged(ridge, best.rank, best.laws)
-            if best.beats(stage) if factor > 1 else not stage.beats(best):
+    def _lowered(self, best: _Stage) -> _Stage:
+        """Lower the ridge while that gains."""
+        while best.ridge / _RIDGE_RATIO > self._least:
+            stage = self._judged(best.ridge / _RIDGE_RATIO, best.rank, best.laws)
+            if not stage.beats(best):
                 break
             best = stage
         return best
 
-    stages: dict[float, _Stage] = {}
-    top = judged(_FIRST_RIDGE * 4 * m, 0, [law] * len(folds))
-    best = walked(first := judged(_FIRST_RIDGE, rank, top.laws), 1 / 4)
-    best = walked(first, 4) if best is first else best
-    values = _factorised(best.laws[0][1:] @ best.laws[0][1:].T, n - 1)[2]
-    cut = int(np.argmax(values[:-1] / values[1:])) + 1
-    if cut < rank and values[cut - 1] > GAP**2 * values[cut]:
-        simpler = judged(best.ridge, cut, best.laws)
+    def _raised(self, best: _Stage) -> _Stage:
+        """Raise the ridge while that does not lose."""
+        while best.ridge * _RIDGE_RATIO < self._most:
+            stage = self._judged(best.ridge * _RIDGE_RATIO, best.rank, best.laws)
+            if best.beats(stage):
+                break
+            best = stage
+        return best
+
+    def _cut(self, best: _Stage) -> _Stage:
+        """Keep only the factors above a wide gap in the spectrum, unless that loses."""
+        spectrum = factorised(covariance_of(best.laws[0]), self._n - 1).spectrum
+        ratios = spectrum[:-1] / spectrum[1:]
+        rank = int(np.argmax(ratios)) + 1
+        if rank >= best.rank or not ratios.max() > GAP**2:
+            return best
+        simpler = self._judged(best.ridge, rank, best.laws)
         if np.median(simpler.misses) < EXACT_ERROR or not best.beats(simpler):
-            best = walked(simpler, 1 / 4)
-    best = best if huber(best.misses).sum() < huber(top.misses).sum() else top
-    path = sorted((stages | {best.ridge: best}).values(), reverse=True)
-    curve = [(x.ridge**0.5, x.rank, np.mean(x.misses**2) ** 0.5) for x in path]
-    return best, ValidationCurve.of(curve, sum(x > best.ridge for x in stages))
-
-
-def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
-    """Fit standardised entries that have no empty row or column."""
-    (m, n), matrix = entries.shape, entries.dense(np.nan)
-    # A sample of the rows favours those in which a rarely observed column is present.
-    order = np.argsort(rng.random(m) / (~np.isnan(matrix) @ (1 / entries.counts()[m:])))
-    law, rank, curve = np.eye(n + 1, n, -1), n - 1 if settings.rank is None else min(settings.rank, n - 1), None
-    if settings.shrinkage is None:
-        sample = order[: SELECTION_ROWS * n]
-        folds = _hole_folds(matrix[np.sort(sample)], rng, settings.rough) if has_holes(entries) else _row_folds(matrix[sample])
-        best, curve = _select(folds, law, rank)
-        ridge, rank, law = best.ridge, best.rank, best.laws[0]
-    else:
-        ridge = max(settings.shrinkage**2, _LEAST_RIDGE * min(m, SELECTION_ROWS * n))
-    table = _Table(matrix[order[: _FINAL_ROWS * n]])
-    limits = _ON_PATH if settings.rough else _FINAL
-    law, converged = table.maximise(law, ridge, rank, limits)
-    loadings, noise, _ = _factorised(law[1:] @ law[1:].T, rank)
-    scale, ones = np.sqrt(noise), np.ones(rank)
-    basis = loadings / scale[:, None]
-    array = np.vstack([regress((matrix - law[0]) / scale, basis, ones), basis])
-    factors = Factors(array, m, rank)
-    return Model(factors, ones, law[0], scale, ridge**0.5, converged, curve)
+            return self._lowered(simpler)
+        return best

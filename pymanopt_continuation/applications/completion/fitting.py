@@ -33,7 +33,9 @@ class _Route(NamedTuple):
 
     oversampling: float  # The entries for each degree of freedom that it needs.
     schedule: Schedule
-    share: float  # The shrinkage is dropped at this share of the last sampled component.
+    share: (
+        float  # The shrinkage is dropped at this share of the last sampled component.
+    )
     iterations: int  # The most iterations after that.
 
 
@@ -57,7 +59,7 @@ def fit_path(entries: Entries, settings: Settings, rng: np.random.Generator) -> 
     """Fit a matrix with no empty row or column, with all entries on one scale."""
     (m, n), shrinkage = entries.shape, settings.shrinkage
     has_offsets = shrinkage != 0 if settings.offsets is None else settings.offsets
-    # A matrix and its transpose get the same fit, if rows and columns are treated alike.
+    # A matrix and its transpose get the same fit, unless only columns have offsets.
     is_turned = settings.row_offsets and _is_wide(entries)
     if is_turned:
         entries = entries.transposed()
@@ -126,7 +128,9 @@ def _fit_scaled(
 
     validators = [
         Validator(path_for(training), held, max_rank, unpenalised=shrinkage == 0)
-        for training, held, _ in islice(splits(entries, rng), 1 if settings.rough else None)
+        for training, held in islice(
+            splits(entries, rng), 1 if settings.rough else None
+        )
     ]
     best, curve = select(validators, ridge)
     if ridge is not None and settings.offsets is None:

@@ -5,7 +5,8 @@ scattered entries would choose too little shrinkage for it. Here rectangles of g
 copied to other places, and the entries that they cover are held out. Scattered gaps
 give tiny rectangles, and so a scattered sample.
 
-A *box* is a column of four indices: top, left, bottom and right, the last two exclusive.
+A *box* is a column of four indices: top, left, bottom and right. The last two are
+exclusive.
 """
 
 from collections.abc import Iterator
@@ -25,43 +26,64 @@ _SPARSE = 0.06
 # Errors within a box move together, so each box is one sample. This many give a root
 # mean squared error to 4%.
 _ENOUGH_BOXES = 300
-# Each split costs a fit, and with more than this they mostly repeat one another.
+# Each split costs a fit, and more than this mostly repeat one another.
 _MOST_SPLITS = 5
-# Neighbouring cells correlate by about 1 − 1/k if gaps come in runs of k, and by 0.1 in
-# ratings, where some users are merely busier than others.
-_CLUSTERED = 0.2
+# Gaps in pairs make half as many runs as chance would. In ratings, where like items
+# stand side by side, they make about nine tenths as many.
+_FEW_RUNS = 0.8
 
 
 class Split(NamedTuple):
-    """Entries to fit and entries to predict, which lie in so many separate boxes."""
+    """Entries to fit, and entries to predict."""
 
     training: Entries
     held: Entries
-    boxes: int
 
 
 def splits(entries: Entries, rng: np.random.Generator) -> Iterator[Split]:
     """Yield splits of two or more entries, until they can tell models apart."""
-    boxes = 0
+    total = 0
     for _ in range(_MOST_SPLITS):
-        split = _split(entries, rng)
-        yield split
-        boxes += split.boxes
-        if boxes >= _ENOUGH_BOXES:
+        held, boxes = _draw(entries, rng)
+        yield Split(entries.select(~held), entries.select(held))
+        total += boxes
+        if total >= _ENOUGH_BOXES:
             return
 
 
-def _split(entries: Entries, rng: np.random.Generator) -> Split:
+def has_holes(entries: Entries) -> bool:
+    """Tell whether gaps come in runs, along the rows or along the columns."""
+    return _has_runs_in_rows(entries) or _has_runs_in_rows(entries.transposed())
+
+
+def _has_runs_in_rows(entries: Entries) -> bool:
+    """Compare the runs of gaps with those of shuffled rows, after Wald and Wolfowitz.
+
+    Each row is closed to a ring, so that its first and last columns are like any other.
+    """
+    n = entries.shape[1]
+    starts = entries.csr(entries.values).indptr
+    counts = np.diff(starts).astype(float)
+    following = np.roll(entries.cols, -1)
+    following[starts[1:][counts > 0] - 1] = entries.cols[starts[:-1][counts > 0]] + n
+    runs = np.count_nonzero(following - entries.cols > 1)
+    expected = counts @ (n - counts) / max(n - 1, 1)
+    return bool(runs < _FEW_RUNS * expected)
+
+
+def _draw(entries: Entries, rng: np.random.Generator) -> tuple[Array, int]:
+    """Mark the entries to hold out, and count the boxes that they lie in."""
     count = len(entries.values)
     wanted = int(np.clip(_HELD_SHARE * count, 1, _MOST_HELD))
-    held, boxes = np.zeros(count, bool), 0
     if _SPARSE <= entries.density < 1:
-        held, boxes = _under_moved_gaps(entries, wanted, rng)
+        boxes = _copies_of_gaps(entries, wanted, rng)
+        held = _covered(boxes, entries.shape)[entries.rows, entries.cols]
         held &= ~_in_starved_lines(entries, held)
-    if not held.any():
-        held[rng.choice(count, wanted, replace=False)] = True
-        boxes = wanted
-    return Split(entries.select(~held), entries.select(held), boxes)
+        if held.any():
+            return held, boxes.shape[1]
+    held = np.zeros(count, bool)
+    held[rng.choice(count, wanted, replace=False)] = True
+    return held, wanted
 
 
 class _Counter:
@@ -73,17 +95,19 @@ class _Counter:
 
     def __call__(self, boxes: Array) -> Array:
         top, left, bottom, right = boxes
-        sums = self._sums
-        return sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
+        to_bottom = self._sums[bottom, right] - self._sums[bottom, left]
+        to_top = self._sums[top, right] - self._sums[top, left]
+        return to_bottom - to_top
 
 
-def _under_moved_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> tuple[Array, int]:
-    """Mark about `wanted` entries under copies of boxes of gaps; count the boxes."""
+def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> Array:
+    """Return copies of boxes of gaps, moved so as to cover about `wanted` entries."""
     observed = np.zeros(entries.shape, bool)
     observed[entries.rows, entries.cols] = True
     count_in, gaps = _Counter(observed), np.flatnonzero(~observed)
-    seeds = rng.choice(gaps, int(2 * wanted / entries.density))
-    boxes = _grown(np.array(np.unravel_index(seeds, entries.shape)), count_in)
+    # Enough even if every box is a single cell, which lands on an entry only by chance.
+    cells = rng.choice(gaps, int(2 * wanted / entries.density))
+    boxes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in)
 
     # A box is drawn in proportion to its area, and covers in proportion to it too. This
     # order undoes the first, so that each shape has the share that it has in the gaps.
@@ -91,65 +115,50 @@ def _under_moved_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -
     order = np.argsort(areas * rng.exponential(size=len(areas)))
     boxes, areas = boxes[:, order], areas[order]
 
-    # A copy keeps its rows or its columns, so that the end of one series becomes the end
-    # of another. Once the gaps have been doubled, further copies go anywhere.
+    # A copy keeps its rows or its columns, so that the end of one series can become the
+    # end of another. Once the gaps have been doubled, further copies go anywhere.
     kept_axis = rng.integers(2, size=len(areas))
-    kept_axis[areas.cumsum() - areas >= len(gaps)] = -1
+    is_free = areas.cumsum() - areas >= len(gaps)
     for axis, length in enumerate(entries.shape):
-        start, extent = boxes[axis], boxes[axis + 2] - boxes[axis]
-        shift = rng.integers(length - extent + 1) - start
-        boxes[[axis, axis + 2]] += np.where(kept_axis == axis, 0, shift)
+        start, end = boxes[axis], boxes[axis + 2]
+        shift = rng.integers(length - (end - start) + 1) - start
+        boxes[[axis, axis + 2]] += np.where(is_free | (kept_axis != axis), shift, 0)
 
     counts = count_in(boxes)
-    boxes = boxes[:, (counts > 0) & (counts.cumsum() - counts < wanted)]
-    return _covered(boxes, entries.shape)[entries.rows, entries.cols], boxes.shape[1]
+    return boxes[:, (counts > 0) & (counts.cumsum() - counts < wanted)]
 
 
 def _grown(cells: Array, count_in: _Counter) -> Array:
     """Grow a box of gaps from each cell, on all sides in turn, as far as it goes."""
     boxes = np.vstack([cells, cells + 1])
-    rising = 2 ** np.arange(max(count_in.shape).bit_length())
-    for step in [*rising, *rising[::-1]]:
-        for side, direction in enumerate([-1, -1, 1, 1]):
+    powers = 2 ** np.arange(max(count_in.shape).bit_length())
+    for step in [*powers, *powers[::-1]]:
+        for side, outwards in enumerate([-step, -step, step, step]):
             wider = boxes.copy()
-            wider[side] = np.clip(boxes[side] + direction * step, 0, count_in.shape[side % 2])
+            wider[side] = np.clip(boxes[side] + outwards, 0, count_in.shape[side % 2])
             boxes = np.where(count_in(wider) == 0, wider, boxes)
     return boxes
 
 
 def _covered(boxes: Array, shape: tuple[int, int]) -> Array:
-    """Mark the cells that lie in any box."""
+    """Mark the cells that lie in any box, by summing signs at the boxes' corners."""
     top, left, bottom, right = boxes
-    corners = np.zeros((shape[0] + 1, shape[1] + 1), np.int32)
-    for rows, cols, sign in [(top, left, 1), (top, right, -1), (bottom, left, -1), (bottom, right, 1)]:
-        np.add.at(corners, (rows, cols), sign)
+    corners = np.zeros((shape[0] + 1, shape[1] + 1), int)
+    np.add.at(corners, (top, left), 1)
+    np.add.at(corners, (top, right), -1)
+    np.add.at(corners, (bottom, left), -1)
+    np.add.at(corners, (bottom, right), 1)
     return corners.cumsum(axis=0).cumsum(axis=1) > 0
 
 
 def _in_starved_lines(entries: Entries, held: Array) -> Array:
-    """Mark the entries of lines that lose most, and end up poorer than any real one."""
+    """Mark the entries of lines that lose over half, and end up the poorest of all.
+
+    No real gap is that hard to fill, so their errors would mislead.
+    """
     starved = np.zeros(len(held), bool)
     for lines in (entries.rows, entries.cols):
         counts = np.bincount(lines)
         left = counts - np.bincount(lines[held], minlength=len(counts))
         starved |= (left < np.minimum(counts / 2, counts[counts > 0].min()))[lines]
     return starved
-
-
-def has_holes(entries: Entries) -> bool:
-    """Tell whether gaps come in runs, along the rows or along the columns."""
-    if entries.density == 1:
-        return False
-    return any(_neighbour_correlation(x) > _CLUSTERED for x in (entries, entries.transposed()))
-
-
-def _neighbour_correlation(entries: Entries) -> float:
-    """Return the correlation between observing a cell and observing the next in its row."""
-    (m, n), density = entries.shape, entries.density
-    if n == 1:
-        return 0.0
-    pairs = m * (n - 1)
-    both = np.sum((np.diff(entries.cols) == 1) & (np.diff(entries.rows) == 0)) / pairs
-    first = np.sum(entries.cols < n - 1) / pairs
-    second = np.sum(entries.cols > 0) / pairs
-    return float((both - first * second) / (density * (1 - density)))

@@ -1,4 +1,4 @@
-"""The four ways to fit a matrix, which differ in what its columns have in common."""
+"""The three ways to fit a matrix, which differ in what its columns have in common."""
 
 from collections.abc import Callable
 
@@ -19,18 +19,23 @@ def one_scale(entries: Entries, settings: Settings, rng: np.random.Generator) ->
 
 
 def table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
-    """Estimate the covariance of standardised columns: for many rows of measurements."""
+    """Estimate the covariance of standardised columns: for many rows."""
     mean, spread = entries.column_moments()
     return _standardised(fit_table, mean, spread, entries, settings, rng)
 
 
-def centred(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
-    """Follow the path on standardised columns: for few rows of measurements.
+def scaled_path(
+    entries: Entries, settings: Settings, rng: np.random.Generator
+) -> Model:
+    """Follow the path on standardised columns: for few rows.
 
     The mean of what a column shows is biased unless its gaps are random. So each
-    column's level is fitted along with the factors.
+    column's level is fitted along with the factors, as an offset.
     """
     mean, spread = entries.column_moments()
+    if settings.offsets is False:
+        size = np.hypot(mean, spread)
+        return _standardised(fit_path, 0 * mean, size, entries, settings, rng)
     settings = settings._replace(offsets=True, row_offsets=False)
     model = _standardised(fit_path, mean, spread, entries, settings, rng)
     array, m, rank = model.factors
@@ -39,14 +44,6 @@ def centred(entries: Entries, settings: Settings, rng: np.random.Generator) -> M
         ridge=model.ridge[:rank],
         centre=model.centre + model.scale * array[m:, rank],
     )
-
-
-def proportional(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
-    """Follow the path on columns of unit size, with no offsets: for growing series."""
-    mean, spread = entries.column_moments()
-    settings = settings._replace(offsets=False)
-    size = np.hypot(mean, spread)
-    return _standardised(fit_path, np.zeros_like(mean), size, entries, settings, rng)
 
 
 def _standardised(
@@ -61,7 +58,9 @@ def _standardised(
     values = (entries.values - centre[entries.cols]) / scale[entries.cols]
     unit = float(np.median(scale))
     shrinkage = settings.shrinkage and min(settings.shrinkage / unit, INFINITE)
-    model = fit(entries._replace(values=values), settings._replace(shrinkage=shrinkage), rng)
+    model = fit(
+        entries._replace(values=values), settings._replace(shrinkage=shrinkage), rng
+    )
     return model.in_units(centre, scale, unit)._replace(standardized=True)
 
 

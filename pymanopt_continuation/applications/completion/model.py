@@ -1,12 +1,13 @@
 """What every kind of fit takes and returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .entries import Array
 from .factors import Factors
+from .sampling import sample_product
 
 # A held-out error makes progress if it falls by this factor.
 PROGRESS = 0.995
@@ -22,14 +23,19 @@ def huber(misses: Array) -> Array:
 
 
 class Settings(NamedTuple):
-    """The checked arguments of `complete_matrix`; None stands for one to choose."""
+    """The checked arguments of `complete_matrix`, and what a method adds to them.
+
+    None stands for a setting to choose.
+    """
 
     rank: int | None
     shrinkage: float | None
     offsets: bool | None
     standardize: bool | None
     rough: bool = False  # The fit is only to be compared with another.
-    row_offsets: bool = True  # Whether `offsets` are for the rows as well as the columns.
+    row_offsets: bool = (
+        True  # Whether `offsets` are for the rows as well as the columns.
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +86,23 @@ class Model(NamedTuple):
     curve: ValidationCurve | None = None
     standardized: bool = False
 
-    def in_units(self, centre: Any, scale: Any, unit: float) -> "Model":
+    def predict(self, rows: Array, cols: Array) -> Array:
+        """Return the matrix at some cells."""
+        scaled = sample_product(*self.factors.pair(), rows, cols)
+        return self.centre[cols] + self.scale[cols] * scaled
+
+    def in_units(
+        self, centre: Array | float, scale: Array | float, unit: float
+    ) -> "Model":
         """Undo a scaling of the data, under which a typical column had this `unit`."""
-        c = self.curve
-        c = c and type(c)(unit * c.shrinkage, c.rank, unit * c.error, c.best)
-        rest = scale * self.scale, unit * self.shrinkage, self.converged, c
-        return Model(self.factors, self.ridge, centre + scale * self.centre, *rest)
+        curve = self.curve
+        if curve is not None:
+            curve = replace(
+                curve, shrinkage=unit * curve.shrinkage, error=unit * curve.error
+            )
+        return self._replace(
+            centre=centre + scale * self.centre,
+            scale=scale * self.scale,
+            shrinkage=unit * self.shrinkage,
+            curve=curve,
+        )

@@ -9,16 +9,19 @@ from .entries import Array
 from .objective import EXACT, Expansion, Misfit, Penalty
 from .tall import inner
 
-# The most products in a short solve, and in any.
-_SHORT, _MAX_PRODUCTS = 5, 200
+# A solve of this many products at most has a preconditioner that is good enough.
+_SHORT = 5
+# Beyond this many products, a new linearisation gains more than a longer solve.
+_MAX_PRODUCTS = 200
 # The most numbers that Gram blocks may take, beyond eight for each observation.
 _BLOCK_MEMORY = 2**24
 # The Hessian's indefinite terms only mislead until the gradient can remove no more
 # than this share of the residual. Steps are Gauss–Newton's until then.
 _NEWTON_RANGE = 0.03
-# A solve reduces the gradient by this factor: loosely on the path, which moves on,
-# and more for least squares, which is wanted to ten digits.
-_FORCING, _EXACT_FORCING = 0.3, 0.03
+# A solve reduces the gradient by this factor, which is loose since the path moves on.
+_FORCING = 0.3
+# Least squares is wanted to ten digits, so its solves go further.
+_EXACT_FORCING = 0.03
 # The last solve aims this far below the tolerance, so that it is the last.
 _SAFETY = 0.6
 # The share of the slope that a whole step must gain. A quadratic gains one half.

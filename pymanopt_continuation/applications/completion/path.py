@@ -17,16 +17,22 @@ from .objective import EXACT, SOFTNESS, Misfit, Observations, Penalty
 from .tall import gram, norm, times
 
 # The shrinkage at least halves at each stage, so that components come a few at a time.
-_RATIO, _MAX_STAGES = 0.5, 200
+_RATIO = 0.5
+# Halving spans all digits in 40 stages. The rest are for growth at a given shrinkage.
+_MAX_STAGES = 200
 # Room above the rank wanted, so that a spurious component cannot keep a true one out.
 _SPARE = 2
 # At the last shrinkage, a component must pass it by more than the probes' own error.
 _MARGIN = 1.01
 # A component below this share of the shrinkage is on its way to zero.
 _VANISHING = 0.01
-# A random probe holds 1/n of the vector sought, and gains a factor at each pass. So
-# passes go with log n. The fewest probes fill one register.
-_PASSES, _FEWEST_PASSES, _FEWEST_PROBES = 0.7, 3, 4
+# A random probe holds 1/n of the vector sought, and gains a factor at each pass. So the
+# passes are this multiple of log n.
+_PASSES = 0.7
+# Fewer passes do not part close singular values, even in a small matrix.
+_FEWEST_PASSES = 3
+# This many probes fill one vector register, so fewer would be no faster.
+_FEWEST_PROBES = 4
 
 
 class Stage(NamedTuple):

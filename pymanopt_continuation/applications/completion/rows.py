@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .entries import Array
-from .factor_analysis import regress
+from .gaussian import regress
 from .model import Model
 from .objective import EXACT
 

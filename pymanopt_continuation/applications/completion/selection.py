@@ -74,7 +74,9 @@ class Validator(NamedTuple):
         cut = self._refitted(stage.factors.truncated(rank), penalty)
         return cut if forced or cut.rivals(whole) else whole
 
-    def without_offsets(self, fit: Candidate, mean: float, rank: int) -> Candidate | None:
+    def without_offsets(
+        self, fit: Candidate, mean: float, rank: int
+    ) -> Candidate | None:
         """Return a model with no offsets and no mean that does as well, if found."""
         folded = fit.factors.folded(mean)
         held = self.held._replace(values=self.held.values + mean)
