@@ -46,7 +46,8 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
     # A shrinkage or offsets mean something else on standardised columns.
     is_open = settings.shrinkage is None and settings.offsets is None
     m, n = entries.shape
-    is_narrow = bool(tables) and n <= min(m / 2, _NARROW)
+    is_tall = bool(tables) and m >= 2 * n
+    is_narrow = is_tall and n <= _NARROW
     if settings.standardize or (is_narrow and is_open and settings.rank is None):
         return tables if is_narrow and not holes else standardised
 
@@ -57,4 +58,6 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
         return [*standardised, one_scale]
     if holes or max(above, below) > ALIKE:
         return [one_scale, *standardised]
-    return [one_scale, *tables]  # On like columns, the scaled path is the same model.
+    # On like columns the scaled path is the same model, and a covariance gains only
+    # from many rows.
+    return [one_scale, table] if is_tall else [one_scale]

@@ -9,6 +9,7 @@ A *box* is a column of four indices: top, left, bottom and right. The last two a
 exclusive.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _SPARSE = 0.06
 # Errors within a box move together, so each box is one sample. This many give a root
 # mean squared error to 4%.
 _ENOUGH_BOXES = 300
+# The boxes around this many gaps give each shape's share to a percent.
+_MOST_SHAPES = 10_000
 # Each split costs a fit, and more than this mostly repeat one another.
 _MOST_SPLITS = 5
 # Gaps in pairs make half as many runs as chance would. In ratings, where like items
@@ -105,15 +108,17 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     observed = np.zeros(entries.shape, bool)
     observed[entries.rows, entries.cols] = True
     count_in, gaps = _Counter(observed), np.flatnonzero(~observed)
-    # Enough even if every box is a single cell, which lands on an entry only by chance.
-    cells = rng.choice(gaps, int(2 * wanted / entries.density))
-    boxes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in)
+    cells = rng.choice(gaps, min(len(gaps), _MOST_SHAPES), replace=False)
+    shapes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in)
+    areas = np.prod(shapes[2:] - shapes[:2], axis=0)
 
-    # A box is drawn in proportion to its area, and covers in proportion to it too. This
-    # order undoes the first, so that each shape has the share that it has in the gaps.
-    areas = np.prod(boxes[2:] - boxes[:2], axis=0)
-    order = np.argsort(areas * rng.exponential(size=len(areas)))
-    boxes, areas = boxes[:, order], areas[order]
+    # A box is found in proportion to its area, and covers in proportion to it too. These
+    # odds undo the first, so that each shape has the share that it has in the gaps.
+    odds = 1 / areas
+    entries_per_box = entries.density / odds.mean()
+    ample = 2 * math.ceil(wanted / entries_per_box)
+    chosen = rng.choice(len(areas), ample, p=odds / odds.sum())
+    boxes, areas = shapes[:, chosen], areas[chosen]
 
     # A copy keeps its rows or its columns, so that the end of one series can become the
     # end of another. Once the gaps have been doubled, further copies go anywhere.
