@@ -6,10 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymanopt_continuation import LowRankImputer, complete_matrix, completion_homotopy
-from pymanopt_continuation.applications.completion import training
 from pymanopt_continuation.applications.completion.decomposition import graded_svd
-from pymanopt_continuation.applications.completion.factors import Factors
-from pymanopt_continuation.applications.completion.model import Model
 
 
 def sample(m=300, n=5, rank=2):
@@ -65,32 +62,24 @@ def test_the_svd_is_accurate_in_every_column(seed):
     assert np.all(np.diff(s) <= 0)
 
 
-@pytest.mark.parametrize("rank", [0, 2, 5])
-def test_row_offsets_on_each_columns_own_scale(rank, monkeypatch):
-    rng = np.random.default_rng(0)
-    factors = Factors(rng.normal(size=(305, rank + 1)), 300, rank)
-    scale = np.array([1, 1e18, 3, 1e-9, 20])
-    centre = scale * rng.normal(size=5)
-    model = Model(factors, np.ones(rank + 1), centre, scale, 1.0, True, None, True)
-    monkeypatch.setattr(training, "fit", lambda *_: model)
-    left, right = factors.pair()
-    result = complete_matrix(DATA, rank)
-    assert result.rank == rank
-    assert_allclose((result.to_dense() - centre) / scale, left @ right.T, atol=1e-11)
-
-
 @both
-def test_rank_zero_reaches_the_fit(fill, monkeypatch):
-    ranks = []
+def test_rank_zero_fills_a_table_with_its_means(fill):
+    means = np.nanmean(DATA, axis=0)
+    filled = fill(DATA, rank=0, standardize=True)
+    assert_allclose(filled, np.where(GAPS, means, DATA), atol=1e-3)
 
-    def offsets_only(entries, settings, rng):
-        ranks.append(settings.rank)
-        factors = Factors(np.zeros((305, 0)), 300, 0)
-        return Model(factors, np.zeros(0), np.arange(5.0), np.ones(5), 1.0, True)
 
-    monkeypatch.setattr(training, "fit", offsets_only)
-    assert_array_equal(fill(DATA, rank=0), np.where(GAPS, np.arange(5), DATA))
-    assert ranks == [0]
+@pytest.mark.parametrize("shrinkage", ["auto", 0, 0.01])
+def test_rank_zero_on_one_scale_is_the_offsets(shrinkage):
+    full = np.add.outer(np.arange(300.0) % 7, np.arange(5.0) ** 2)
+    data = np.where(GAPS, np.nan, full)
+    result = complete_matrix(data, 0, shrinkage=shrinkage, offsets=True)
+    assert result.rank == 0
+    assert_allclose(result.fill(), full, atol=0.05)
+
+
+def test_least_squares_at_rank_zero_is_zero():
+    assert not complete_matrix(DATA, 0, shrinkage=0).to_dense().any()
 
 
 def test_the_homotopy_needs_a_component():

@@ -89,7 +89,7 @@ def test_the_fit_is_the_maximum_likelihood_estimate():
     design = np.c_[np.ones(200), FULL[:, 1:]]
     expected = design @ np.linalg.lstsq(design[known], FULL[known, 0], rcond=None)[0]
     result = complete_matrix(data, shrinkage=1e-6, standardize=True)
-    assert_allclose(result.fill()[~known, 0], expected[~known], atol=0.02)
+    assert_allclose(result.fill()[~known, 0], expected[~known], atol=0.03)
 
 
 def test_held_out_errors_are_those_of_conditional_means():

@@ -28,7 +28,7 @@ def complete_matrix(
 
     It follows the best fit while a penalty on the singular values falls, adding
     components as they appear. Settings that are not given are chosen along that one
-    path, on entries held out at random; the final fit uses every entry.
+    path, on entries held out in the shape of the gaps; the final fit uses every entry.
 
     Parameters
     ----------
@@ -49,8 +49,8 @@ def complete_matrix(
         unless ``shrinkage=0`` or the held-out entries show them to be of no use.
     standardize : bool or "auto", default "auto"
         Whether to fit each column on its own scale, so that its unit and level do
-        not matter. ``"auto"`` does so for a tall table with nothing else set, never
-        with ``shrinkage=0``, and otherwise if held-out entries show it to be better.
+        not matter. ``"auto"`` does so for a narrow table with nothing else set, never
+        with ``shrinkage=0``, and otherwise lets held-out entries decide.
     min_value, max_value : float, "observed", array_like, dict or Series, optional
         Bounds on the values that are filled in, for all columns or for each. By
         default there are none, so a column with no negative value can get a negative
@@ -111,5 +111,4 @@ def complete_matrix(
         labels=(labels.rows, labels.columns),
         _source=snapshot(data, entries),
         _bounds=(bounds.low, bounds.high),
-        _rank=decomposition.rank,
     )

@@ -8,8 +8,6 @@ from scipy.linalg.lapack import dgejsv
 from .entries import Array
 from .model import Model, Settings
 
-# Scales this close are one: an empty column's is the others' mean, with its rounding.
-_SAME_SCALE = 1e-12
 # SciPy's code for LAPACK's JOBA='C': pivot the columns, and keep small singular values.
 _PIVOT_COLUMNS = 0
 # Its code for JOBR='N' and JOBP='N': no small value is set to zero or perturbed.
@@ -17,15 +15,11 @@ _KEEP_SMALL = 0
 
 
 class Decomposition(NamedTuple):
-    """The matrix ``(u * s) @ vt + row_offsets[:, None] + column_offsets``.
-
-    Its `rank` leaves out a component that stands for offsets.
-    """
+    """The matrix ``(u * s) @ vt + row_offsets[:, None] + column_offsets``."""
 
     factors: tuple[Array, Array, Array]
     row_offsets: Array
     column_offsets: Array
-    rank: int
 
 
 def decompose(model: Model, settings: Settings) -> Decomposition:
@@ -43,16 +37,12 @@ def decompose(model: Model, settings: Settings) -> Decomposition:
     if factors.has_offsets:
         offsets = factors.array[:, k]
         column_offsets += model.scale * offsets[m:]
-        if np.ptp(model.scale) <= _SAME_SCALE * model.scale[0]:
-            row_offsets = model.scale[0] * offsets[:m]
-        else:  # A row's offset moves each column by its own scale, as a component does.
-            left = np.column_stack([left, offsets[:m]])
-            right = np.column_stack([right, model.scale])
+        row_offsets = model.scale[0] * offsets[:m]  # Only a fit on one scale has any.
     if model.standardized and settings.offsets is not False:
         means = left.mean(axis=0)
         left = left - means
         column_offsets += right @ means
-    return Decomposition(graded_svd(left, right), row_offsets, column_offsets, rank)
+    return Decomposition(graded_svd(left, right), row_offsets, column_offsets)
 
 
 def graded_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:

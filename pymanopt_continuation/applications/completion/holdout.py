@@ -112,8 +112,8 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     shapes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in)
     areas = np.prod(shapes[2:] - shapes[:2], axis=0)
 
-    # A box is found in proportion to its area, and covers in proportion to it too. These
-    # odds undo the first, so that each shape has the share that it has in the gaps.
+    # A box is found in proportion to its area, and covers in proportion to it too.
+    # These odds undo the first, so that each shape has its share of the gaps.
     odds = 1 / areas
     entries_per_box = entries.density / odds.mean()
     ample = 2 * math.ceil(wanted / entries_per_box)

@@ -29,8 +29,7 @@ class Completion:
     ----------
     factors : tuple of ndarray
         The thin SVD ``(u, s, vt)`` of the low-rank part. If the data needs fewer
-        components than the rank that was given, the last of `s` are zero. If a
-        `standardized` model has row offsets, they are one component beyond `rank`.
+        components than the rank that was given, the last of `s` are zero.
     row_offsets, column_offsets : ndarray
         Zero if the model has none. Otherwise the column means of the completed
         matrix, and its row means less the overall mean, or zero if `standardized`.
@@ -61,12 +60,11 @@ class Completion:
     outliers: tuple[Array, ...] = (np.empty(0, int),) * 2
     labels: tuple[Any, Any] = None, None
     _bounds: Any = -np.inf, np.inf
-    _rank: int | None = None
 
     @property
     def rank(self) -> int:
         """The number of components, not counting the offsets."""
-        return len(self.factors[1]) if self._rank is None else self._rank
+        return len(self.factors[1])
 
     @property
     def shape(self) -> tuple[int, int]:
