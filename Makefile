@@ -23,6 +23,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.karcher $(if $(EEG),--eeg $(EEG))
 	.venv-bench/bin/python -m benchmarks.completion
 	.venv-bench/bin/python -m benchmarks.completion_tables
+	.venv-bench/bin/python -m benchmarks.completion_gaps
 	.venv-bench/bin/python -m benchmarks.figure
 
 notebooks: .venv-notebooks/ready

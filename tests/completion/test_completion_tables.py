@@ -99,7 +99,7 @@ def test_held_out_errors_are_those_of_conditional_means():
         rest = ~GAPS[i] & (np.arange(8) != j)
         weights = np.linalg.solve(covariance[rest][:, rest], covariance[rest, j])
         expected.append(abs(DATA[i, j] - weights @ DATA[i, rest]))
-    assert_allclose(gaussian.Table(DATA[:30]).misses(law), expected)
+    assert_allclose(gaussian.Table(DATA[:30]).residuals(law), expected)
 
 
 def test_the_work_does_not_grow_with_the_rows(monkeypatch):

@@ -213,3 +213,15 @@ def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with pytest.raises(ImportError, match=r"pip install .*\[sklearn\]"):
         importlib.import_module(LowRankImputer.__module__)
+
+
+@pytest.mark.filterwarnings("ignore:data has values far beyond")
+def test_a_rows_fill_does_not_depend_on_its_batch():
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(400, 2)) @ rng.normal(size=(2, 6))
+    imputer = LowRankImputer().fit(full + 0.2 * rng.normal(size=full.shape))
+    batch = full[:20].copy()
+    batch[0, :3] = 60, 70, np.nan
+    batch[7, 4:] = 500, np.nan
+    alone = [imputer.transform([row])[0] for row in batch]
+    np.testing.assert_allclose(imputer.transform(batch), alone)

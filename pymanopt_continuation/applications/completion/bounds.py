@@ -45,10 +45,7 @@ def column_bounds(
 
 def _observed_range(entries: Entries) -> Bounds:
     """Return the range of each column; the whole line for an empty one."""
-    n = entries.shape[1]
-    low, high = np.full(n, np.inf), np.full(n, -np.inf)
-    np.minimum.at(low, entries.cols, entries.values)
-    np.maximum.at(high, entries.cols, entries.values)
+    low, high = entries.column_ranges()
     is_empty = low > high
     return Bounds(np.where(is_empty, -np.inf, low), np.where(is_empty, np.inf, high))
 

@@ -8,12 +8,14 @@ from .contest import contest
 from .entries import Entries
 from .factor_analysis import supports_covariance
 from .holdout import has_holes
-from .methods import Method, fit_by, one_scale, scaled_path, table
+from .methods import Method, factor_analysis, fit_by, one_scale, scaled_path
 from .model import Model, Settings
-from .units import ALIKE, disparity
+from .units import compare_columns
 
-# The manual promises that units do not matter in a tall table of so few columns. A free
-# covariance includes every fit on one scale, and is well estimated there.
+# With this many rows for each column, a covariance is estimated well enough to rival a
+# fit on one scale, which it includes as a special case.
+_TALL = 2
+# The manual promises that units do not matter in a tall table of so few columns.
 _NARROW = 32
 
 
@@ -28,36 +30,36 @@ def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model
 
 
 def _candidates(entries: Entries, settings: Settings) -> list[Method]:
-    """List the methods that the settings allow, in the order that breaks a tie."""
-    is_least_squares = settings.shrinkage == 0
-    if settings.standardize is False or (is_least_squares and not settings.standardize):
+    """List the methods worth trying. A tie goes to the earlier one."""
+    if settings.standardize is False:
         return [one_scale]
+    if settings.shrinkage == 0:  # Least squares, which factor analysis is not.
+        return [scaled_path if settings.standardize else one_scale]
 
-    tables: list[Method] = []
-    if (
-        supports_covariance(entries)
-        and not is_least_squares
-        and settings.offsets is not False
-    ):
-        tables = [table]
-    standardised = [*tables, scaled_path]
+    m, n = entries.shape
+    has_covariance = settings.offsets is not False and supports_covariance(entries)
+    is_tall_table = has_covariance and m >= _TALL * n
+    is_narrow_table = is_tall_table and n <= _NARROW
+    standardised: list[Method] = [scaled_path]
+    if has_covariance:
+        standardised = [factor_analysis, scaled_path]
     holes = has_holes(entries)
 
-    # A shrinkage or offsets mean something else on standardised columns.
-    is_open = settings.shrinkage is None and settings.offsets is None
-    m, n = entries.shape
-    is_tall = bool(tables) and m >= 2 * n
-    is_narrow = is_tall and n <= _NARROW
-    if settings.standardize or (is_narrow and is_open and settings.rank is None):
-        return tables if is_narrow and not holes else standardised
+    # Where units must not matter, one scale stays out.
+    is_nothing_set = (settings.rank, settings.shrinkage, settings.offsets) == (
+        None,
+    ) * 3
+    if settings.standardize or (is_narrow_table and is_nothing_set):
+        return [factor_analysis] if is_narrow_table and not holes else standardised
 
-    # Random factors give a matrix small columns, but never one that dwarfs the others.
-    # And in a hole, a fit on one scale can stray far from a column's level.
-    above, below = disparity(entries, with_levels=not settings.offsets)
-    if is_open and (holes or above > ALIKE**2):
+    # On like columns with scattered gaps, the scaled path adds nothing.
+    columns = compare_columns(entries, with_levels=not settings.offsets)
+    if columns.are_alike and not holes:
+        return [one_scale, factor_analysis] if is_tall_table else [one_scale]
+
+    # All compete. One scale can ruin small columns, and stray far in a hole. But a
+    # shrinkage or offsets that the user gave were most likely meant for it.
+    is_meant = settings.shrinkage is not None or settings.offsets is not None
+    if (holes or columns.has_giant) and not is_meant:
         return [*standardised, one_scale]
-    if holes or max(above, below) > ALIKE:
-        return [one_scale, *standardised]
-    # On like columns the scaled path is the same model, and a covariance gains only
-    # from many rows.
-    return [one_scale, table] if is_tall else [one_scale]
+    return [one_scale, *standardised]

@@ -27,8 +27,9 @@ def complete_matrix(
     """Fit a low-rank matrix to the observed entries.
 
     It follows the best fit while a penalty on the singular values falls, adding
-    components as they appear. Settings that are not given are chosen along that one
-    path, on entries held out in the shape of the gaps; the final fit uses every entry.
+    components as they appear. For columns in different units it also tries factor
+    analysis. The method, and the settings that are not given, are chosen on entries
+    held out in the shape of the gaps; the final fit uses every entry.
 
     Parameters
     ----------
@@ -43,10 +44,14 @@ def complete_matrix(
         The singular value, in the units of the data, that the residual on the
         observed entries must pass for a component to be added. Small components are
         shrunk, and large ones hardly at all. With ``rank=k, shrinkage=0`` the fit is
-        least squares over the matrices of rank k.
+        least squares over the matrices of rank k. In factor analysis it is a ridge on
+        the covariance instead, and removes no component; ``standardize=False`` rules
+        that out.
     offsets : bool or "auto", default "auto"
         Whether to add an offset to each row and each column. ``"auto"`` uses them
         unless ``shrinkage=0`` or the held-out entries show them to be of no use.
+        Standardised columns always get an offset, unless this is False, and their
+        rows never.
     standardize : bool or "auto", default "auto"
         Whether to fit each column on its own scale, so that its unit and level do
         not matter. ``"auto"`` does so for a narrow table with nothing else set, never

@@ -5,13 +5,15 @@ import numpy as np
 from .entries import Array, Entries
 from .holdout import Split, splits
 from .methods import Method, fit_by, one_scale
-from .model import EXACT_ERROR, Settings, huber
+from .model import EXACT_ERROR, Settings, pseudo_huber
 from .units import error_units
 
 # An earlier method stands unless it trails the best by this many standard errors.
 _SIGNIFICANT = 2.0
 # One that trails by this many is dropped at once. Later splits would rarely save it.
 _CLEAR = 4.0
+# A loss beyond a column's own spread is evidence, and must not count as noise.
+_FAR_OFF = 1.0
 # With this many rows for each column, further rows lower any method's error by 2.5% at
 # most. So the contest leaves them out, and likewise further columns.
 _ASPECT = 20
@@ -27,15 +29,18 @@ def contest(
 ) -> Method:
     """Return the first method that predicts about as well as the best.
 
-    Each chooses its own settings without the entries that judge it.
+    Each chooses its own settings without the entries that judge it. Errors count in
+    the units that the first method, which is presumed right, takes the data to have.
     """
     entries = _sample(entries, rng)
     units = error_units(entries, is_one_scale=methods[0] is one_scale)
     losses = {method: np.empty(0) for method in methods}
     for split in splits(entries, rng):
         for method, earlier in losses.items():
-            misses = _misses(method, split, settings, rng) / units[split.held.cols]
-            losses[method] = np.append(earlier, huber(misses))
+            residuals = (
+                _residuals(method, split, settings, rng) / units[split.held.cols]
+            )
+            losses[method] = np.append(earlier, pseudo_huber(residuals))
             if losses[method].mean() < EXACT_ERROR**2:
                 return method
         losses = _within(_CLEAR, losses)
@@ -53,7 +58,7 @@ def _sample(entries: Entries, rng: np.random.Generator) -> Entries:
     return entries.select(rows[entries.rows] & cols[entries.cols]).packed(rows, cols)
 
 
-def _misses(
+def _residuals(
     method: Method, split: Split, settings: Settings, rng: np.random.Generator
 ) -> Array:
     model = fit_by(method, split.training, settings._replace(rough=True), rng)
@@ -66,8 +71,7 @@ def _within(margin: float, losses: dict[Method, Array]) -> dict[Method, Array]:
     kept = {}
     for method, loss in losses.items():
         excess = loss - least
-        # A column that is far off is evidence, and must not count as noise.
-        standard_error = excess.clip(-1, 1).std() / np.sqrt(len(excess))
+        standard_error = excess.clip(-_FAR_OFF, _FAR_OFF).std() / np.sqrt(len(excess))
         if not excess.mean() > margin * standard_error:
             kept[method] = loss
     return kept

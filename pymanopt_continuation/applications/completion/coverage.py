@@ -11,7 +11,7 @@ from .model import Settings
 
 def warn_if_undetermined(entries: Entries, settings: Settings, labels: Labels) -> None:
     """Warn of empty lines, of too high a rank, and of blocks that nothing links."""
-    seen_rows, seen_cols = np.split(entries.counts() > 0, [entries.shape[0]])
+    seen_rows, seen_cols = entries.row_counts() > 0, entries.column_counts() > 0
     _warn_of_empty_lines(seen_rows, seen_cols, labels)
     # A penalty determines the fit at any rank, so only least squares needs the count.
     if settings.rank is not None and settings.shrinkage == 0:

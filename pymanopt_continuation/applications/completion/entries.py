@@ -36,10 +36,20 @@ class Entries(NamedTuple):
         """The share of the matrix that is observed."""
         return len(self.values) / (self.shape[0] * self.shape[1])
 
-    def counts(self) -> Array:
-        """Return the number of entries in each row, then in each column."""
-        columns = np.bincount(self.cols, minlength=self.shape[1])
-        return np.concatenate([np.diff(self.csr(self.values).indptr), columns])
+    def row_counts(self) -> Array:
+        """Return the number of entries in each row."""
+        return np.diff(self.csr(self.values).indptr)
+
+    def column_counts(self) -> Array:
+        """Return the number of entries in each column."""
+        return np.bincount(self.cols, minlength=self.shape[1])
+
+    def column_ranges(self) -> tuple[Array, Array]:
+        """Return each column's least and greatest value; ∞ and −∞ for an empty one."""
+        low, high = np.full(self.shape[1], np.inf), np.full(self.shape[1], -np.inf)
+        np.minimum.at(low, self.cols, self.values)
+        np.maximum.at(high, self.cols, self.values)
+        return low, high
 
     def column_moments(self) -> tuple[Array, Array]:
         """Return each column's mean, and its standard deviation or else the median."""

@@ -14,7 +14,7 @@ from .entries import Array, Entries
 from .factors import GAP, Factors
 from .gaussian import Stopping, Table, covariance_of, factorised, regress, standard_law
 from .holdout import has_holes, splits
-from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, huber
+from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, pseudo_huber
 
 # With k rows for each column, estimating the covariance adds about one part in k to the
 # squared error. This many are enough to choose the settings.
@@ -23,7 +23,8 @@ _SELECTION_ROWS = 100
 _FINAL_ROWS = 2000
 # At this many multiplications in an iteration, the whole fit takes a few seconds.
 _MOST_WORK = 1e8
-# With a smaller share of gaps than this, factorising the covariance costs the most.
+# A row with a smaller share of gaps than this is no cheaper, since its products with
+# the whole covariance then dominate.
 _FEWEST_GAPS = 0.1
 # Holding out one row in five leaves a covariance much like that of all rows.
 _FOLDS = 5
@@ -52,11 +53,13 @@ def supports_covariance(entries: Entries) -> bool:
     return 1 < n <= 2 * shared_rows and work <= _MOST_WORK
 
 
-def fit_table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+def fit_factor_analysis(
+    entries: Entries, settings: Settings, rng: np.random.Generator
+) -> Model:
     """Fit standardised entries that have no empty row or column."""
     (m, n), matrix = entries.shape, entries.dense(np.nan)
     # A sample of the rows favours those in which a rarely observed column is present.
-    weights = ~np.isnan(matrix) @ (1 / entries.counts()[m:])
+    weights = ~np.isnan(matrix) @ (1 / entries.column_counts())
     order = np.argsort(rng.random(m) / weights)
     sample = order[: _SELECTION_ROWS * n]
 
@@ -88,7 +91,7 @@ class _Fold(NamedTuple):
     """A table to fit, and the sizes of a law's errors on what it leaves out."""
 
     training: Table
-    misses: Callable[[Array], Array]
+    residuals: Callable[[Array], Array]
 
 
 def _folds_of_rows(matrix: Array) -> list[_Fold]:
@@ -101,7 +104,7 @@ def _folds_of_rows(matrix: Array) -> list[_Fold]:
     folds = []
     for k in range(min(int(np.ceil(_FOLDS * share)), m)):
         held = np.arange(m) % _FOLDS == k
-        folds.append(_Fold(Table(matrix[~held]), Table(matrix[held]).misses))
+        folds.append(_Fold(Table(matrix[~held]), Table(matrix[held]).residuals))
     return folds
 
 
@@ -110,14 +113,14 @@ def _folds_of_holes(
 ) -> list[_Fold]:
     """Hold out entries in the shape of the gaps."""
 
-    def misses(table: Table, held: Entries, law: Array) -> Array:
+    def residuals(table: Table, held: Entries, law: Array) -> Array:
         filled = law[0] + table.expect(law).rows
         return np.abs(filled[held.rows, held.cols] - held.values)
 
     folds = []
     for split in islice(splits(entries, rng), most):
         table = Table(split.training.dense(np.nan))
-        folds.append(_Fold(table, partial(misses, table, split.held)))
+        folds.append(_Fold(table, partial(residuals, table, split.held)))
     return folds
 
 
@@ -127,19 +130,19 @@ class _Stage(NamedTuple):
     ridge: float
     rank: int
     laws: list[Array]
-    misses: Array
+    residuals: Array
 
     def beats(self, other: "_Stage") -> bool:
         """Ask for a gain of a standard error, or for half the median error.
 
         Rows with fewer entries than the rank hold up the mean of an exact fit.
         """
-        before = huber(other.misses)
-        gain = before - huber(self.misses)
+        before = pseudo_huber(other.residuals)
+        gain = before - pseudo_huber(self.residuals)
         least = (1 - PROGRESS) * before.mean()
         if gain.mean() > max(least, gain.std() / np.sqrt(len(gain))):
             return True
-        is_halved = 2 * np.median(self.misses) < np.median(other.misses)
+        is_halved = 2 * np.median(self.residuals) < np.median(other.residuals)
         return bool(gain.mean() > -least and is_halved)
 
 
@@ -150,6 +153,7 @@ class _Search:
         self._folds, self._n = folds, n
         self._least = _LEAST_RIDGE * m
         self._most = _RIDGE_RATIO * _FIRST_RIDGE * m
+        # The curve has one stage for each ridge: the last judged, or else the best.
         self._stages: dict[float, _Stage] = {}
 
     def run(self, rank: int) -> tuple[_Stage, ValidationCurve]:
@@ -161,24 +165,24 @@ class _Search:
         if best is first:
             best = self._raised(first)
         best = self._cut(best)
-        if not huber(best.misses).sum() < huber(means.misses).sum():
+        if not pseudo_huber(best.residuals).sum() < pseudo_huber(means.residuals).sum():
             best = means
 
         self._stages[best.ridge] = best
         ridges = sorted(self._stages, reverse=True)
         curve = [
-            (stage.ridge**0.5, stage.rank, np.mean(stage.misses**2) ** 0.5)
+            (stage.ridge**0.5, stage.rank, np.mean(stage.residuals**2) ** 0.5)
             for stage in map(self._stages.__getitem__, ridges)
         ]
         return best, ValidationCurve.of(curve, ridges.index(best.ridge))
 
     def _judged(self, ridge: float, rank: int, starts: list[Array]) -> _Stage:
-        laws, misses = [], []
+        laws, residuals = [], []
         for fold, start in zip(self._folds, starts, strict=True):
             law, _ = fold.training.maximise(start, ridge, rank, _ROUGH)
             laws.append(law)
-            misses.append(fold.misses(law))
-        self._stages[ridge] = _Stage(ridge, rank, laws, np.concatenate(misses))
+            residuals.append(fold.residuals(law))
+        self._stages[ridge] = _Stage(ridge, rank, laws, np.concatenate(residuals))
         return self._stages[ridge]
 
     def _lowered(self, best: _Stage) -> _Stage:
@@ -207,6 +211,6 @@ class _Search:
         if rank >= best.rank or not ratios.max() > GAP**2:
             return best
         simpler = self._judged(best.ridge, rank, best.laws)
-        if np.median(simpler.misses) < EXACT_ERROR or not best.beats(simpler):
+        if np.median(simpler.residuals) < EXACT_ERROR or not best.beats(simpler):
             return self._lowered(simpler)
         return best

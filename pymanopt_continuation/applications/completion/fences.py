@@ -17,6 +17,8 @@ _FEWEST = 10
 # long tail on that side, or few distinct values. For a normal column that is about
 # ten standard deviations from the mean.
 _RANGES = 1.25
+# The range of this many distinct values understates their kind's, so the reach doubles.
+_COARSE = 10
 # It takes two values of a short column to outvote a third about the column's unit.
 _MAJORITY = 2
 # A column may have two codes for a gap, such as 98 for "unknown" and 99 for "refused",
@@ -69,9 +71,8 @@ class Fences(NamedTuple):
 
 def column_fences(entries: Entries) -> Fences:
     """Fence each column by its own values, as far as it has enough."""
-    m, n = entries.shape
-    counts = entries.counts()[m:]
-    fences = Fences.open(n)
+    counts = entries.column_counts()
+    fences = Fences.open(entries.shape[1])
     if counts.min() < _FEWEST <= len(entries.values):
         _fence_short_columns(fences, entries, counts)
     by_column = entries.transposed().values
@@ -84,7 +85,7 @@ def column_fences(entries: Entries) -> Fences:
 
 def _reach(extent: Array | float, count: Array | int) -> Array | float:
     """Return how far a fence stands from `count` distinct values of this range."""
-    return _RANGES * extent * (1 + _FEWEST / count)
+    return _RANGES * extent * (1 + _COARSE / count)
 
 
 def _fence(values: Array) -> Fence:
@@ -136,9 +137,7 @@ def _fence_short_columns(fences: Fences, entries: Entries, counts: Array) -> Non
     columns = np.flatnonzero((votes >= _MAJORITY) & (votes >= counts - 1))
     fences.put(columns, pooled)
 
-    bottom, top = np.full(n, np.inf), np.full(n, -np.inf)
-    np.minimum.at(bottom, inside.cols, inside.values)
-    np.maximum.at(top, inside.cols, inside.values)
+    bottom, top = inside.column_ranges()
     bottom, top = bottom[columns], top[columns]
     reach = _reach(top - bottom, votes[columns])
     fences.low[columns] = np.minimum(pooled.low, bottom - reach)

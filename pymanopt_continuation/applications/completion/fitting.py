@@ -1,6 +1,5 @@
 """Fit a matrix whose entries share one scale, along the shrinkage path."""
 
-from collections import deque
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from .entries import Array, Entries
 from .factors import Factors
 from .holdout import splits
-from .model import INFINITE, Model, Settings, ValidationCurve
+from .model import Model, Settings, ValidationCurve
 from .objective import Observations, Penalty
 from .path import Schedule, ShrinkagePath, Stage
 from .selection import Validator, select
@@ -31,18 +30,25 @@ _MOST_RIDGE = 20
 class _Route(NamedTuple):
     """A way down the path to least squares."""
 
-    oversampling: float  # The entries for each degree of freedom that it needs.
+    # The entries for each degree of freedom that it needs.
+    oversampling: float
     schedule: Schedule
-    share: (
-        float  # The shrinkage is dropped at this share of the last sampled component.
-    )
-    iterations: int  # The most iterations after that.
+    # The shrinkage is dropped at this share of the last component's sampled size.
+    share: float
+    # The most iterations after that.
+    iterations: int
 
 
-# With ample entries, loose corrections and a flatter penalty save half the work.
-_FAST = _Route(2.5, Schedule(0.3, 15, softness=1.0, entry=0.6), 0.1, 20)
+# With ample entries, loose corrections and a flatter penalty are quicker. If least
+# squares then does not converge at once, the other route takes over.
+_FAST = _Route(
+    oversampling=2.5,
+    schedule=Schedule(accuracy=0.3, iterations=15, softness=1.0, entry=0.6),
+    share=0.1,
+    iterations=20,
+)
 # Near the fewest entries that determine the matrix, only a close following works.
-_SURE = _Route(0.0, _ON_PATH, 0.02, 100)
+_SURE = _Route(oversampling=0.0, schedule=_ON_PATH, share=0.02, iterations=100)
 
 
 class _Fit(NamedTuple):
@@ -73,8 +79,7 @@ def fit_path(entries: Entries, settings: Settings, rng: np.random.Generator) -> 
     if spread:
         values /= spread
         entries = entries._replace(values=values)
-        shrinkage = shrinkage and min(shrinkage / unit, INFINITE)
-        settings = settings._replace(shrinkage=shrinkage)
+        settings = settings.in_unit(unit)
         ridge = _first_ridge(entries, settings) if has_offsets else None
         fit = _fit_scaled(entries, settings, mean / spread, ridge, rng)
     else:
@@ -100,7 +105,7 @@ def _is_wide(entries: Entries) -> bool:
     m, n = entries.shape
     if m != n:
         return m < n
-    excess = np.subtract(*np.split(entries.counts(), 2))
+    excess = entries.row_counts() - entries.column_counts()
     return bool(excess[np.argmax(excess != 0)] < 0)
 
 
@@ -121,7 +126,8 @@ def _fit_scaled(
     def path_for(entries: Entries) -> ShrinkagePath:
         return ShrinkagePath(Observations(entries, settings.row_offsets), rng)
 
-    is_given = shrinkage or (shrinkage == 0 and rank is not None)
+    # A positive shrinkage sets the rank too, but least squares must be told it.
+    is_given = shrinkage is not None and (shrinkage > 0 or rank is not None)
     if is_given or len(entries.values) == 1:
         stage = _fit_given(path_for(entries), ridge, max_rank, shrinkage)
         return _Fit(stage.factors, stage.penalty, stage.converged, mean)
@@ -153,7 +159,9 @@ def _fit_given(
     """Descend to a shrinkage; for none, until `rank` components have settled."""
     start, known = path.start(ridge), path.observations
     if shrinkage:
-        [stage] = deque(path.descend(start, rank, _ON_PATH, shrinkage), 1) or [start]
+        stage = start
+        for later in path.descend(start, rank, _ON_PATH, shrinkage):
+            stage = later
         penalty = stage.penalty._replace(shrinkage=shrinkage)
         return path.correct(stage.factors.truncated(rank), penalty, _FINAL)
     for route in (_FAST, _SURE):

@@ -90,10 +90,11 @@ class Table:
             uncertainty += np.bincount(pairs.ravel(), blocks.ravel(), n * n)
         return Expectation(rows, uncertainty.reshape(n, n), precision)
 
-    def misses(self, law: Array) -> Array:
+    def residuals(self, law: Array) -> Array:
         """Return the error in predicting each entry from the rest of its row."""
         rows, _, precision = self.expect(law)
-        # The diagonal of the precision of each row's observed part.
+        # With P the precision, the residual of entry j is (P x)ⱼ / Sⱼⱼ. Here x is the
+        # filled row, and S = P_oo − P_og P_gg⁻¹ P_go the precision of its known part.
         diagonals = np.tile(precision.diagonal(), (len(rows), 1))
         for patterns, which, places in self._batches:
             blocks = precision[patterns[..., None], patterns[:, None]]
@@ -141,6 +142,8 @@ def factorised(covariance: Array, rank: int) -> Factorisation:
     for _ in range(_NOISE_UPDATES if rank < len(covariance) - 1 else 1):
         values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
         values, vectors = values[::-1], np.sqrt(noise)[:, None] * vectors[:, ::-1]
+        # The factors take what exceeds the level of the trailing eigenvalues, and Ψ
+        # the diagonal of the rest.
         level = values[rank:].mean()
         noise = vectors**2 @ np.append(np.full(rank, level), values[rank:])
     loadings = vectors[:, :rank] * np.sqrt(np.abs(values[:rank] - level))

@@ -29,6 +29,8 @@ _SPARSE = 0.06
 _ENOUGH_BOXES = 300
 # The boxes around this many gaps give each shape's share to a percent.
 _MOST_SHAPES = 10_000
+# Boxes vary in size, so this many times the expected number are drawn, and then cut.
+_SURPLUS = 2
 # Each split costs a fit, and more than this mostly repeat one another.
 _MOST_SPLITS = 5
 # Gaps in pairs make half as many runs as chance would. In ratings, where like items
@@ -67,8 +69,10 @@ def _has_runs_in_rows(entries: Entries) -> bool:
     n = entries.shape[1]
     starts = entries.csr(entries.values).indptr
     counts = np.diff(starts).astype(float)
+    # After a row's last entry comes its first, one turn of the ring later.
+    firsts, lasts = starts[:-1][counts > 0], starts[1:][counts > 0] - 1
     following = np.roll(entries.cols, -1)
-    following[starts[1:][counts > 0] - 1] = entries.cols[starts[:-1][counts > 0]] + n
+    following[lasts] = entries.cols[firsts] + n
     runs = np.count_nonzero(following - entries.cols > 1)
     expected = counts @ (n - counts) / max(n - 1, 1)
     return bool(runs < _FEW_RUNS * expected)
@@ -115,13 +119,14 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     # A box is found in proportion to its area, and covers in proportion to it too.
     # These odds undo the first, so that each shape has its share of the gaps.
     odds = 1 / areas
-    entries_per_box = entries.density / odds.mean()
-    ample = 2 * math.ceil(wanted / entries_per_box)
+    mean_area = np.average(areas, weights=odds)
+    ample = _SURPLUS * math.ceil(wanted / (entries.density * mean_area))
     chosen = rng.choice(len(areas), ample, p=odds / odds.sum())
     boxes, areas = shapes[:, chosen], areas[chosen]
 
     # A copy keeps its rows or its columns, so that the end of one series can become the
-    # end of another. Once the gaps have been doubled, further copies go anywhere.
+    # end of another. Too many such copies would empty those lines. So when they cover
+    # as much as the real gaps do, the rest go anywhere.
     kept_axis = rng.integers(2, size=len(areas))
     is_free = areas.cumsum() - areas >= len(gaps)
     for axis, length in enumerate(entries.shape):

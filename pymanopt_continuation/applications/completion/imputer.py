@@ -37,6 +37,7 @@ _LEARNT = (
     "_fences",
     "_kept",
     "_row_model",
+    "_witnesses_needed",
 )
 
 
@@ -223,8 +224,8 @@ class LowRankImputer(
         warn_of_outliers(screened.outliers, Labels(columns=columns))
 
         # An empty row says nothing about the columns, and needs no warning here.
-        used, seen = np.split(screened.trusted.counts() > 0, [len(matrix)])
-        kept = seen | keep_empty
+        used = screened.trusted.row_counts() > 0
+        kept = (screened.trusted.column_counts() > 0) | keep_empty
         kept_labels = np.flatnonzero(kept) if columns is None else columns[kept]
         labels = Labels(rows=np.flatnonzero(used), columns=kept_labels)
         training = screened.trusted.packed(used, kept)
@@ -241,6 +242,7 @@ class LowRankImputer(
         self._kept = kept
         self._bounds = Bounds(bounds.low[kept], bounds.high[kept])
         self._fences = screened.fences.of_columns(kept)
+        self._witnesses_needed = screened.witnesses_needed
         self._row_model = RowModel.of(model)
 
     def _fill(self, matrix: Array) -> None:
@@ -251,9 +253,9 @@ class LowRankImputer(
             return
         evidence = matrix.astype(float)
         entries = Entries.of_dense(evidence)
+        is_gross = find_outliers(entries, self._fences, self._witnesses_needed)
         # A complete row fills nothing, so what it holds is of no concern.
-        is_gross = find_outliers(entries, self._fences) & is_incomplete[entries.rows]
-        outliers = entries.select(is_gross)
+        outliers = entries.select(is_gross & is_incomplete[entries.rows])
         if _FITTING.get() is not self:
             names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
             warn_of_outliers(outliers, Labels(columns=names[self._kept]))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .entries import Array, Entries
-from .factor_analysis import fit_table
+from .factor_analysis import fit_factor_analysis
 from .factors import Factors
 from .fitting import fit_path
-from .model import INFINITE, Model, Settings
+from .model import Model, Settings
 
 Method = Callable[[Entries, Settings, np.random.Generator], Model]
 
@@ -18,10 +18,12 @@ def one_scale(entries: Entries, settings: Settings, rng: np.random.Generator) ->
     return fit_path(entries, settings, rng)
 
 
-def table(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+def factor_analysis(
+    entries: Entries, settings: Settings, rng: np.random.Generator
+) -> Model:
     """Estimate the covariance of standardised columns: for many rows."""
     mean, spread = entries.column_moments()
-    return _standardised(fit_table, mean, spread, entries, settings, rng)
+    return _standardised(fit_factor_analysis, mean, spread, entries, settings, rng)
 
 
 def scaled_path(
@@ -38,6 +40,7 @@ def scaled_path(
         return _standardised(fit_path, 0 * mean, size, entries, settings, rng)
     settings = settings._replace(offsets=True, row_offsets=False)
     model = _standardised(fit_path, mean, spread, entries, settings, rng)
+    # The last column holds the offsets. The rows' are zero; the columns' are levels.
     array, m, rank = model.factors
     return model._replace(
         factors=Factors(array[:, :rank], m, rank),
@@ -57,10 +60,7 @@ def _standardised(
     """Fit ``(entries - centre) / scale``, and return a model of the entries."""
     values = (entries.values - centre[entries.cols]) / scale[entries.cols]
     unit = float(np.median(scale))
-    shrinkage = settings.shrinkage and min(settings.shrinkage / unit, INFINITE)
-    model = fit(
-        entries._replace(values=values), settings._replace(shrinkage=shrinkage), rng
-    )
+    model = fit(entries._replace(values=values), settings.in_unit(unit), rng)
     return model.in_units(centre, scale, unit)._replace(standardized=True)
 
 
@@ -68,7 +68,7 @@ def fit_by(
     method: Method, entries: Entries, settings: Settings, rng: np.random.Generator
 ) -> Model:
     """Fit the rows and columns that have entries; the others get their average."""
-    rows, cols = np.split(entries.counts() > 0, entries.shape[:1])
+    rows, cols = entries.row_counts() > 0, entries.column_counts() > 0
     if rows.all() and cols.all():
         return method(entries, settings, rng)
     model = method(entries.packed(rows, cols), settings, rng)

@@ -14,12 +14,12 @@ PROGRESS = 0.995
 # Errors below this, on data of unit size, are those of an exact fit.
 EXACT_ERROR = 1e-7
 # A shrinkage that no component of such data passes, and whose square is finite.
-INFINITE = 1e50
+_INFINITE = 1e50
 
 
-def huber(misses: Array) -> Array:
+def pseudo_huber(residuals: Array) -> Array:
     """Return the pseudo-Huber losses, which a few far entries cannot dominate."""
-    return misses * (misses / (1 + np.hypot(1, misses)))
+    return residuals * (residuals / (1 + np.hypot(1, residuals)))
 
 
 class Settings(NamedTuple):
@@ -32,15 +32,21 @@ class Settings(NamedTuple):
     shrinkage: float | None
     offsets: bool | None
     standardize: bool | None
-    rough: bool = False  # The fit is only to be compared with another.
-    row_offsets: bool = (
-        True  # Whether `offsets` are for the rows as well as the columns.
-    )
+    # Whether the fit is only to be compared with another.
+    rough: bool = False
+    # Whether the rows get offsets along with the columns.
+    row_offsets: bool = True
+
+    def in_unit(self, unit: float) -> "Settings":
+        """Return the settings for data that has been divided by `unit`."""
+        if self.shrinkage is None:
+            return self
+        return self._replace(shrinkage=min(self.shrinkage / unit, _INFINITE))
 
 
 @dataclass(frozen=True, eq=False)
 class ValidationCurve:
-    """The error on held-out entries along the path, in read-only arrays.
+    """The error on held-out entries as the shrinkage falls, in read-only arrays.
 
     Attributes
     ----------

@@ -78,7 +78,8 @@ class Observations:
         self.shape, self.density = entries.shape, entries.density
         self.count, self.sampling = len(entries.values), choose_sampling(entries)
         self.values = self.sampling.arrange(entries.values)
-        self.norm, self.counts = norm(entries.values), entries.counts()
+        self.norm = norm(entries.values)
+        self.counts = np.concatenate([entries.row_counts(), entries.column_counts()])
 
     @cached_property
     def ones(self) -> Array:
@@ -104,7 +105,7 @@ class Misfit:
         self.residual -= observations.values
         self.norm = norm(self.residual)
         self.basis, self.sizes = factors.basis(), factors.sizes
-        if not observations.row_offsets:
+        if not observations.row_offsets:  # A row's offset acts through these ones.
             self.basis[factors.height :, factors.rank :] = 0
 
     @cached_property

@@ -13,18 +13,25 @@ from .labels import Labels, listed
 _CHANCE = 0.001
 
 
-def find_outliers(entries: Entries, fences: Fences) -> Array:
-    """Mark the entries beyond the fences that their rows do not bear out."""
+def witnesses_needed(entries: Entries, fences: Fences) -> int:
+    """Return how many other far entries in its row show a suspect to be real.
+
+    Errors fall at random, so their number in a row follows Poisson's law. The suspects
+    that stand alone give its rate.
+    """
+    rows = np.count_nonzero(entries.row_counts())
+    rate = np.count_nonzero(find_outliers(entries, fences, needed=1)) / rows
+    needed = 1
+    while rows * pdtrc(needed, rate) >= _CHANCE:
+        needed += 1
+    return needed
+
+
+def find_outliers(entries: Entries, fences: Fences, needed: int) -> Array:
+    """Mark the entries beyond the fences that have fewer witnesses than `needed`."""
     is_gross = fences.beyond(entries)
-    suspects = np.flatnonzero(is_gross)
-    if len(suspects) == 0:
-        return is_gross
-    witnesses = np.array([_witnesses(entries, fences, k) for k in suspects.tolist()])
-    is_alone = witnesses == 0
-    # If errors fall at random, their number in a row follows Poisson's law.
-    rows = np.count_nonzero(entries.counts()[: entries.shape[0]])
-    chance = rows * pdtrc(witnesses, is_alone.sum() / rows)
-    is_gross[suspects] = is_alone | (chance >= _CHANCE)
+    for suspect in np.flatnonzero(is_gross).tolist():
+        is_gross[suspect] = _witnesses(entries, fences, suspect) < needed
     return is_gross
 
 

@@ -39,7 +39,7 @@ class Completion:
     success : bool
         Whether the final fit converged.
     validation_curve : ValidationCurve or None
-        The held-out error along the path; None if nothing was selected.
+        The held-out error at each shrinkage; None if nothing was selected.
     standardized : bool
         Whether each column was fitted on its own scale.
     outliers : tuple of ndarray

@@ -21,6 +21,8 @@ _PATIENCE = 2
 _MEDIAN_PROGRESS = 0.8
 # With fewer entries than this for each parameter, one rise of the error is overfitting.
 _CROWDED = 2
+# Rows with too few entries pull a little on the others, even in an exact fit.
+_EXACT_MEDIAN = 10 * EXACT_ERROR
 # A fit that is exact in the median wins unless its mean error is this factor higher.
 _EXACT_ALLOWANCE = 1.5
 # Stages are only compared, and the next one carries on from each.
@@ -32,12 +34,12 @@ class Candidate(NamedTuple):
 
     factors: Factors
     penalty: Penalty
-    misses: Array
+    residuals: Array
     error: float
 
     def rivals(self, other: "Candidate") -> bool:
         """Tell whether this is worse by less than a standard error, if at all."""
-        excess = self.misses**2 - other.misses**2
+        excess = self.residuals**2 - other.residuals**2
         return excess.mean() <= excess.std() / np.sqrt(len(excess)) + EXACT_ERROR**2
 
 
@@ -62,7 +64,7 @@ class Validator(NamedTuple):
         """Judge a stage, or its leading components if the rest look like noise."""
         whole = self._judged(stage.factors, stage.penalty)
         forced = self.unpenalised or stage.factors.rank > self.max_rank
-        ends = _gaps(stage.factors) | self.unpenalised
+        ends = _spectral_gaps(stage.factors) | self.unpenalised
         ends[self.max_rank : self.max_rank + 1] = True
         ends[self.max_rank + 1 :] = False
         ends[-1] &= forced
@@ -81,7 +83,7 @@ class Validator(NamedTuple):
         folded = fit.factors.folded(mean)
         held = self.held._replace(values=self.held.values + mean)
         errors = self._replace(held=held)._errors_by_rank(folded)
-        enough = _gaps(folded) & (errors <= _CLOSE * fit.error + EXACT_ERROR)
+        enough = _spectral_gaps(folded) & (errors <= _CLOSE * fit.error + EXACT_ERROR)
         if not enough[: rank + 1].any():
             return None
         other = self._replace(path=self.path.shifted(mean), held=held)
@@ -94,18 +96,18 @@ class Validator(NamedTuple):
 
     def _judged(self, factors: Factors, penalty: Penalty) -> Candidate:
         _, rows, cols, values = self.held
-        misses = np.abs(sample_product(*factors.pair(), rows, cols) - values)
-        return Candidate(factors, penalty, misses, np.mean(misses**2) ** 0.5)
+        residuals = np.abs(sample_product(*factors.pair(), rows, cols) - values)
+        return Candidate(factors, penalty, residuals, np.mean(residuals**2) ** 0.5)
 
     def _errors_by_rank(self, factors: Factors) -> Array:
         """Return the held-out error of each truncation, from rank 0 up."""
         (array, m, k), (_, rows, cols, values) = factors, self.held
-        misses = (array[rows, k:] + array[m + cols, k:]).sum(axis=1) - values
-        norms = [np.linalg.norm(misses)]
+        residuals = (array[rows, k:] + array[m + cols, k:]).sum(axis=1) - values
+        norms = [np.linalg.norm(residuals)]
         for column in np.ascontiguousarray(array.T[:k]):
-            misses += column[rows] * column[m + cols]
-            norms.append(np.linalg.norm(misses))
-        return np.array(norms) / np.sqrt(len(misses))
+            residuals += column[rows] * column[m + cols]
+            norms.append(np.linalg.norm(residuals))
+        return np.array(norms) / np.sqrt(len(residuals))
 
 
 def select(
@@ -125,9 +127,9 @@ def select(
     waiting = 0
     for stages in zip(first, *map(_without_end, others), strict=False):
         stage, fit = stages[0]
-        misses = np.concatenate([candidate.misses for _, candidate in stages])
-        error, median = np.mean(misses**2) ** 0.5, np.median(misses)
-        is_exact = not stage.penalty.shrinkage and median <= 10 * EXACT_ERROR
+        residuals = np.concatenate([candidate.residuals for _, candidate in stages])
+        error, median = np.mean(residuals**2) ** 0.5, np.median(residuals)
+        is_exact = not stage.penalty.shrinkage and median <= _EXACT_MEDIAN
         bar = _EXACT_ALLOWANCE * least_error + EXACT_ERROR if is_exact else least_error
         if error < bar:
             best, index = fit, len(curve)
@@ -151,6 +153,6 @@ def _without_end(stages: Iterator[Any]) -> Iterator[Any]:
     yield from repeat(stage)
 
 
-def _gaps(factors: Factors) -> Array:
+def _spectral_gaps(factors: Factors) -> Array:
     """Mark the ranks, from 0 up, beyond which the components could be mere noise."""
     return np.append(np.inf, factors.sizes) > GAP * np.append(factors.sizes, 0)

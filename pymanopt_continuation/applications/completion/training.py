@@ -10,15 +10,16 @@ from .entries import Entries
 from .fences import Fences, column_fences
 from .labels import Labels
 from .model import Model, Settings
-from .outliers import find_outliers
+from .outliers import find_outliers, witnesses_needed
 
 
 class Screened(NamedTuple):
-    """Entries parted into those to fit and gross errors, by these fences."""
+    """Entries parted into those to fit and gross errors, and the rule that did it."""
 
     trusted: Entries
     outliers: Entries
     fences: Fences
+    witnesses_needed: int
 
 
 def screen(entries: Entries, settings: Settings) -> Screened:
@@ -27,9 +28,10 @@ def screen(entries: Entries, settings: Settings) -> Screened:
         fences = Fences.open(entries.shape[1])
     else:
         fences = column_fences(entries)
-    is_gross = find_outliers(entries, fences)
+    needed = witnesses_needed(entries, fences)
+    is_gross = find_outliers(entries, fences, needed)
     trusted = entries.select(~is_gross) if is_gross.any() else entries
-    return Screened(trusted, entries.select(is_gross), fences)
+    return Screened(trusted, entries.select(is_gross), fences, needed)
 
 
 def fit_entries(
