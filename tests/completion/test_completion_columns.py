@@ -213,3 +213,16 @@ def test_many_gross_errors_are_no_group(rows, spoil):
     column[rows] = spoil(column[rows])
     with pytest.warns(UserWarning, match="20 in all"):
         complete_matrix(np.c_[DATA, column])
+
+
+def test_a_list_of_bounds_may_mix_kinds():
+    filled = complete_matrix(DATA, min_value=[0, None, "observed", 0, 0]).fill()
+    by_key = complete_matrix(DATA, min_value={0: 0, 2: "observed", 3: 0, 4: 0}).fill()
+    assert_array_equal(filled, by_key)
+    assert filled[GAPS[:, 1], 1].min() < 0 == filled[GAPS[:, 0], 0].min()
+
+
+def test_a_text_marker_admits_numbers_as_text():
+    text = pd.DataFrame(np.where(GAPS, "?", DATA.astype(str)))
+    filled = LowRankImputer(missing_values="?").fit_transform(text)
+    assert_allclose(filled, LowRankImputer().fit_transform(DATA))

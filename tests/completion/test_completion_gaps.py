@@ -202,3 +202,44 @@ def test_a_loser_is_fitted_once_and_on_a_sample(monkeypatch):
     complete_matrix(np.where(gaps, np.nan, full * 10.0 ** rng.integers(-3, 4, 40)))
     assert [name for name, _ in fits].count("one_scale") == 1
     assert max(rows for _, rows in fits) < 1000
+
+
+def triangle(n, seed):
+    rng = np.random.default_rng(seed)
+    paid = 1 - np.exp(-np.linspace(0.2, 3, n))
+    full = np.outer(1e5 * np.geomspace(1, 3, n) * rng.lognormal(0, 0.2, n), paid)
+    return full, np.add.outer(range(n), range(n)) >= n
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("n", "noise"), [(12, 0), (24, 0), (18, 0.02)])
+def test_a_run_off_triangle(n, noise, seed):
+    full, gaps = triangle(n, seed)
+    noisy = full * (1 + noise * np.random.default_rng(9).normal(size=full.shape))
+    filled = complete_matrix(np.where(gaps, np.nan, noisy)).fill()
+    assert rmse(filled, full, gaps, full) < 4 * noise + 1e-3
+
+
+def test_what_is_held_out_of_a_triangle_can_be_predicted():
+    entries = entries_of(triangle(20, 0)[1])
+    drawn = list(splits(entries, np.random.default_rng(0)))
+    for training, held in drawn:
+        assert len(np.unique(np.concatenate(training.blocks()))) == 1
+        assert len(held.values) <= 0.2 * len(entries.values)
+    # Most real gaps lie in the poor rows and columns, so those are tested too.
+    assert any(max(held.rows.max(), held.cols.max()) >= 16 for _, held in drawn)
+
+
+def test_the_settings_of_a_fit_without_offsets_can_be_given_back():
+    full, gaps = triangle(18, 0)
+    noisy = full * (1 + 0.02 * np.random.default_rng(9).normal(size=full.shape))
+    data = np.where(gaps, np.nan, noisy)
+    first = complete_matrix(data)
+    again = complete_matrix(
+        data,
+        first.rank,
+        shrinkage=first.shrinkage,
+        standardize=first.standardized,
+        offsets=first.column_offsets.any(),
+    )
+    assert_allclose(again.fill(), first.fill(), rtol=0.02)

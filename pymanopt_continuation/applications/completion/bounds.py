@@ -68,9 +68,9 @@ def _read(
                 values[where] = value
             except (TypeError, ValueError) as error:
                 raise ValueError(
-                    "min_value must be below max_value, and each a number, 'observed', "
-                    f"one number for each of the {n} columns, or a dict or Series by "
-                    f"label, but {name} is {bound!r}."
+                    f"{name} cannot be {bound!r}. Give a number, 'observed', one of "
+                    f"these for each of the {n} columns, or a dict or Series by label; "
+                    "min_value must be below max_value."
                 ) from error
     return values, is_observed
 
@@ -79,6 +79,8 @@ def _parts(bound: Any, name: str, n: int, columns: Any) -> list[tuple[Any, Any]]
     """Split a bound into pairs: an index of columns, and what holds for those."""
     if is_a(bound, "xarray", "DataArray") and bound.ndim == 1:
         bound = bound.to_series()
+    if isinstance(bound, list | tuple) and len(bound) == n:
+        return list(enumerate(bound))
     is_series = is_a(bound, "pandas", "Series")
     if not (is_series or isinstance(bound, Mapping)):
         return [(slice(None), bound)]

@@ -53,7 +53,9 @@ def as_floats(cells: Array, marker: Any = None) -> Array:
     if marker is None:
         return _converted(cells)
     is_marked = _equal(cells, marker)
-    values = _converted(np.where(is_marked, np.zeros((), cells.dtype), cells))
+    unmarked = np.where(is_marked, np.zeros((), cells.dtype), cells)
+    # A marker such as "?" makes a file's reader leave the rest of its column as text.
+    values = _converted(unmarked, reads_text=isinstance(marker, str))
     if np.isnan(values[~is_marked]).any():
         raise ValueError(
             f"data has NaN, null or masked entries, but missing_values is {marker!r}. "
@@ -77,7 +79,7 @@ def _equal(cells: Array, marker: Any) -> Array:
     return np.array(flags, bool).reshape(cells.shape)
 
 
-def _converted(cells: Array) -> Array:
+def _converted(cells: Array, reads_text: bool = False) -> Array:
     if cells.dtype.kind in REAL_KINDS:
         return cells.astype(float, copy=False)
     if cells.dtype == object and set(map(type, cells.flat)) <= _PLAIN:
@@ -90,7 +92,7 @@ def _converted(cells: Array) -> Array:
         if first_text is None and isinstance(cell, _TEXT):
             first_text = cell
     # This comes last, since a cell such as "?" is what turns a whole column into text.
-    if first_text is not None:
+    if first_text is not None and not reads_text:
         raise NotNumericError(f"numbers as text, such as {str(first_text)!r}")
     return values
 

@@ -8,7 +8,7 @@ from .contest import contest
 from .entries import Entries
 from .factor_analysis import supports_covariance
 from .holdout import has_holes
-from .methods import Method, factor_analysis, fit_by, one_scale, scaled_path
+from .methods import Method, factor_analysis, fit_by, no_offsets, one_scale, scaled_path
 from .model import Model, Settings
 from .units import compare_columns
 
@@ -31,10 +31,16 @@ def fit(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model
 
 def _candidates(entries: Entries, settings: Settings) -> list[Method]:
     """List the methods worth trying. A tie goes to the earlier one."""
-    if settings.standardize is False:
-        return [one_scale]
     if settings.shrinkage == 0:  # Least squares, which factor analysis is not.
         return [scaled_path if settings.standardize else one_scale]
+
+    # Between scattered gaps, needless offsets do no harm, and the path can drop them.
+    holes = has_holes(entries)
+    unscaled: list[Method] = [one_scale]
+    if holes and settings.offsets is None:
+        unscaled = [one_scale, no_offsets]
+    if settings.standardize is False:
+        return unscaled
 
     m, n = entries.shape
     has_covariance = settings.offsets is not False and supports_covariance(entries)
@@ -43,7 +49,6 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
     standardised: list[Method] = [scaled_path]
     if has_covariance:
         standardised = [factor_analysis, scaled_path]
-    holes = has_holes(entries)
 
     # Where units must not matter, one scale stays out.
     is_nothing_set = (settings.rank, settings.shrinkage, settings.offsets) == (
@@ -61,5 +66,5 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
     # shrinkage or offsets that the user gave were most likely meant for it.
     is_meant = settings.shrinkage is not None or settings.offsets is not None
     if (holes or columns.has_giant) and not is_meant:
-        return [*standardised, one_scale]
-    return [one_scale, *standardised]
+        return [*standardised, *unscaled]
+    return [*unscaled, *standardised]

@@ -10,7 +10,9 @@ from .units import error_units
 
 # An earlier method stands unless it trails the best by this many standard errors.
 _SIGNIFICANT = 2.0
-# One that trails by this many is dropped at once. Later splits would rarely save it.
+# Nor does it stand if its mean loss is this factor higher, however noisy that is.
+_WIDE = 1.25
+# One that trails by this many standard errors is dropped at once.
 _CLEAR = 4.0
 # A loss beyond a column's own spread is evidence, and must not count as noise.
 _FAR_OFF = 1.0
@@ -34,19 +36,31 @@ def contest(
     """
     entries = _sample(entries, rng)
     units = error_units(entries, is_one_scale=methods[0] is one_scale)
+
+    def losses_on(split: Split, method: Method) -> Array:
+        model = fit_by(method, split.training, settings._replace(rough=True), rng)
+        _, rows, cols, values = split.held
+        return pseudo_huber((model.predict(rows, cols) - values) / units[cols])
+
     losses = {method: np.empty(0) for method in methods}
+    best = methods[0]
     for split in splits(entries, rng):
-        for method, earlier in losses.items():
-            residuals = (
-                _residuals(method, split, settings, rng) / units[split.held.cols]
-            )
-            losses[method] = np.append(earlier, pseudo_huber(residuals))
-            if losses[method].mean() < EXACT_ERROR**2:
-                return method
-        losses = _within(_CLEAR, losses)
+        first, *others = losses
+        new = {first: losses_on(split, first)}
+        if new[first].mean() < EXACT_ERROR**2:
+            continue  # No other can do better on this split.
+        new |= {method: losses_on(split, method) for method in others}
+        losses = {method: np.append(losses[method], new[method]) for method in losses}
+        least = min(losses.values(), key=np.mean)
+        best = next(method for method, loss in losses.items() if _ties(loss, least))
+        losses = {
+            method: loss
+            for method, loss in losses.items()
+            if not _trails(loss, least, _CLEAR)
+        }
         if len(losses) == 1:
             break
-    return next(iter(_within(_SIGNIFICANT, losses)))
+    return best
 
 
 def _sample(entries: Entries, rng: np.random.Generator) -> Entries:
@@ -58,20 +72,15 @@ def _sample(entries: Entries, rng: np.random.Generator) -> Entries:
     return entries.select(rows[entries.rows] & cols[entries.cols]).packed(rows, cols)
 
 
-def _residuals(
-    method: Method, split: Split, settings: Settings, rng: np.random.Generator
-) -> Array:
-    model = fit_by(method, split.training, settings._replace(rough=True), rng)
-    return model.predict(split.held.rows, split.held.cols) - split.held.values
+def _ties(loss: Array, least: Array) -> bool:
+    """Tell whether a method is as good as the best, as far as its losses show."""
+    return not (
+        _trails(loss, least, _SIGNIFICANT) or loss.mean() > _WIDE * least.mean()
+    )
 
 
-def _within(margin: float, losses: dict[Method, Array]) -> dict[Method, Array]:
-    """Keep the methods that trail the best by at most `margin` standard errors."""
-    least = min(losses.values(), key=np.mean)
-    kept = {}
-    for method, loss in losses.items():
-        excess = loss - least
-        standard_error = excess.clip(-_FAR_OFF, _FAR_OFF).std() / np.sqrt(len(excess))
-        if not excess.mean() > margin * standard_error:
-            kept[method] = loss
-    return kept
+def _trails(loss: Array, least: Array, margin: float) -> bool:
+    """Tell whether a loss exceeds the least by over `margin` standard errors."""
+    excess = loss - least
+    standard_error = excess.clip(-_FAR_OFF, _FAR_OFF).std() / np.sqrt(len(excess))
+    return bool(excess.mean() > margin * standard_error)

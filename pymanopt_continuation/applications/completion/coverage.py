@@ -1,7 +1,6 @@
 """Warn where the observed entries cannot determine the gaps."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..._errors import warn
 from .entries import Array, Entries
@@ -46,12 +45,9 @@ def _warn_of_high_rank(rank: int, shape: tuple[int, int], count: int) -> None:
 
 
 def _warn_of_blocks(entries: Entries, seen_cols: Array, labels: Labels) -> None:
-    m, n = entries.shape
-    # The graph of the rows and the columns, with an edge for each entry.
-    graph = entries._replace(shape=(m + n, m + n), cols=entries.cols + m)
-    _, blocks = connected_components(graph.csr(entries.values), directed=False)
+    _, blocks = entries.blocks()
     columns = np.flatnonzero(seen_cols)
-    _, firsts = np.unique(blocks[m + columns], return_index=True)
+    _, firsts = np.unique(blocks[columns], return_index=True)
     if len(firsts) > 1:
         warn(
             f"data falls into {len(firsts)} blocks that share no row or column, with "

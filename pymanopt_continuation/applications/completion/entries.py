@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
 
@@ -84,6 +85,14 @@ class Entries(NamedTuple):
         starts = self.rows.searchsorted(np.arange(self.shape[0] + 1, dtype=np.int32))
         starts = starts.astype(np.int32 if len(values) < 2**31 else np.int64)
         return scipy.sparse.csr_array((values, self.cols, starts), self.shape)
+
+    def blocks(self) -> tuple[Array, Array]:
+        """Label the rows, and the columns, alike where a chain of entries links them."""
+        m, n = self.shape
+        # The graph of the rows and the columns, with an edge for each entry.
+        graph = self._replace(shape=(m + n, m + n), cols=self.cols + m)
+        _, labels = connected_components(graph.csr(self.values), directed=False)
+        return labels[:m], labels[m:]
 
     def transposed(self) -> "Entries":
         """Return the entries of the transposed matrix."""

@@ -85,7 +85,10 @@ def _draw(entries: Entries, rng: np.random.Generator) -> tuple[Array, int]:
     if _SPARSE <= entries.density < 1:
         boxes = _copies_of_gaps(entries, wanted, rng)
         held = _covered(boxes, entries.shape)[entries.rows, entries.cols]
-        held &= ~_in_starved_lines(entries, held)
+        held = _spared(entries, held, rng)
+        # Nothing could predict an entry that alone links its row to its column.
+        row_blocks, column_blocks = entries.select(~held).blocks()
+        held &= row_blocks[entries.rows] == column_blocks[entries.cols]
         if held.any():
             return held, boxes.shape[1]
     held = np.zeros(count, bool)
@@ -113,8 +116,8 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     observed[entries.rows, entries.cols] = True
     count_in, gaps = _Counter(observed), np.flatnonzero(~observed)
     cells = rng.choice(gaps, min(len(gaps), _MOST_SHAPES), replace=False)
-    shapes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in)
-    areas = np.prod(shapes[2:] - shapes[:2], axis=0)
+    shapes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in, wanted)
+    areas = _areas(shapes)
 
     # A box is found in proportion to its area, and covers in proportion to it too.
     # These odds undo the first, so that each shape has its share of the gaps.
@@ -138,15 +141,21 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     return boxes[:, (counts > 0) & (counts.cumsum() - counts < wanted)]
 
 
-def _grown(cells: Array, count_in: _Counter) -> Array:
-    """Grow a box of gaps from each cell, on all sides in turn, as far as it goes."""
+def _areas(boxes: Array) -> Array:
+    top, left, bottom, right = boxes
+    return (bottom - top) * (right - left)
+
+
+def _grown(cells: Array, count_in: _Counter, largest: int) -> Array:
+    """Grow a box of gaps from each cell, on all sides in turn, up to a `largest` area."""
     boxes = np.vstack([cells, cells + 1])
     powers = 2 ** np.arange(max(count_in.shape).bit_length())
     for step in [*powers, *powers[::-1]]:
         for side, outwards in enumerate([-step, -step, step, step]):
             wider = boxes.copy()
             wider[side] = np.clip(boxes[side] + outwards, 0, count_in.shape[side % 2])
-            boxes = np.where(count_in(wider) == 0, wider, boxes)
+            fits = (count_in(wider) == 0) & (_areas(wider) <= largest)
+            boxes = np.where(fits, wider, boxes)
     return boxes
 
 
@@ -161,14 +170,21 @@ def _covered(boxes: Array, shape: tuple[int, int]) -> Array:
     return corners.cumsum(axis=0).cumsum(axis=1) > 0
 
 
-def _in_starved_lines(entries: Entries, held: Array) -> Array:
-    """Mark the entries of lines that lose over half, and end up the poorest of all.
+def _spared(entries: Entries, held: Array, rng: np.random.Generator) -> Array:
+    """Give entries back to lines that would lose over half and be the poorest of all.
 
-    No real gap is that hard to fill, so their errors would mislead.
+    No real gap is that hard to fill. But most real gaps lie in poor lines, so those
+    get back no more than they need.
     """
-    starved = np.zeros(len(held), bool)
+    held = held.copy()
     for lines in (entries.rows, entries.cols):
         counts = np.bincount(lines)
+        needed = np.ceil(np.minimum(counts / 2, counts[counts > 0].min()))
         left = counts - np.bincount(lines[held], minlength=len(counts))
-        starved |= (left < np.minimum(counts / 2, counts[counts > 0].min()))[lines]
-    return starved
+        # Number each line's held entries from 0, in a random order.
+        places = rng.permutation(np.flatnonzero(held))
+        places = places[np.argsort(lines[places], kind="stable")]
+        own = lines[places]
+        number = np.arange(len(places)) - own.searchsorted(own)
+        held[places[number < (needed - left)[own]]] = False
+    return held

@@ -1,4 +1,4 @@
-"""The three ways to fit a matrix, which differ in what its columns have in common."""
+"""The ways to fit a matrix, which differ in what its columns have in common."""
 
 from collections.abc import Callable
 
@@ -16,6 +16,11 @@ Method = Callable[[Entries, Settings, np.random.Generator], Model]
 def one_scale(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
     """Follow the path on the entries as they are: for ratings and images."""
     return fit_path(entries, settings, rng)
+
+
+def no_offsets(entries: Entries, settings: Settings, rng: np.random.Generator) -> Model:
+    """Do so with no offsets, which a line with one or two entries cannot afford."""
+    return fit_path(entries, settings._replace(offsets=False), rng)
 
 
 def factor_analysis(

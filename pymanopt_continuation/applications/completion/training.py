@@ -44,11 +44,15 @@ def fit_entries(
     # A shrinkage that was given comes back to the bit, whatever the fit's own unit.
     model = model._replace(shrinkage=settings.shrinkage or float(model.shrinkage))
     if not model.converged:
+        remedy = (
+            "Lower the rank or raise the shrinkage; leaving both out has them chosen."
+        )
+        if settings.rank is None and settings.shrinkage is None:
+            remedy = "Give a lower rank, or a higher shrinkage."
         warn(
             f"The fit of rank {model.factors.rank} did not converge at shrinkage "
             f"{model.shrinkage:.3g}, and may be far off in the gaps: the observed "
-            "entries hardly determine it. Lower the rank or raise the shrinkage; "
-            "leaving both out has them chosen.",
+            f"entries hardly determine it. {remedy}",
             ConvergenceWarning,
         )
     return model
