@@ -87,7 +87,7 @@ class Entries(NamedTuple):
         return scipy.sparse.csr_array((values, self.cols, starts), self.shape)
 
     def blocks(self) -> tuple[Array, Array]:
-        """Label the rows, and the columns, alike where a chain of entries links them."""
+        """Label the rows and the columns, alike where a chain of entries links them."""
         m, n = self.shape
         # The graph of the rows and the columns, with an edge for each entry.
         graph = self._replace(shape=(m + n, m + n), cols=self.cols + m)

@@ -36,7 +36,7 @@ _HELD_ENTRIES = 2000
 _ROUGH = Stopping(change=0.05, iterations=15)
 # The last fit is settled far below its statistical error.
 _FINAL = Stopping(change=1e-3, iterations=1000)
-# The search starts at the ridge that suits most real tables.
+# With scattered gaps, the search starts at the ridge that suits most real tables.
 _FIRST_RIDGE = 4.0
 # Each move changes the shrinkage by a factor of two, as on the path.
 _RIDGE_RATIO = 4
@@ -68,9 +68,14 @@ def fit_factor_analysis(
         in_order = Entries.of_dense(matrix[np.sort(sample)])
         if has_holes(in_order):
             folds = _folds_of_holes(in_order, rng, 1 if settings.rough else None)
+            # In holes, fits at small ridges settle too slowly to be told apart. So the
+            # search comes down from n rows, the least weight of a proper prior. That is
+            # no likely answer, so any gain moves it on.
+            search = _Search(folds, len(sample), first_ridge=n, margin=0)
         else:
             folds = _folds_of_rows(matrix[sample])
-        best, curve = _Search(folds, len(sample), n).run(rank)
+            search = _Search(folds, len(sample), first_ridge=_FIRST_RIDGE, margin=1)
+        best, curve = search.run(rank)
         ridge, rank, law = best.ridge, best.rank, best.laws[0]
     else:
         ridge = max(settings.shrinkage**2, _LEAST_RIDGE * len(sample))
@@ -132,25 +137,31 @@ class _Stage(NamedTuple):
     laws: list[Array]
     residuals: Array
 
-    def beats(self, other: "_Stage") -> bool:
-        """Ask for a gain of a standard error, or for half the median error.
+    def beats(self, other: "_Stage", margin: float) -> bool:
+        """Ask for a gain of `margin` standard errors, or for half the median error.
 
         Rows with fewer entries than the rank hold up the mean of an exact fit.
         """
         before = pseudo_huber(other.residuals)
         gain = before - pseudo_huber(self.residuals)
         least = (1 - PROGRESS) * before.mean()
-        if gain.mean() > max(least, gain.std() / np.sqrt(len(gain))):
+        if gain.mean() > max(least, margin * gain.std() / np.sqrt(len(gain))):
             return True
         is_halved = 2 * np.median(self.residuals) < np.median(other.residuals)
         return bool(gain.mean() > -least and is_halved)
 
 
 class _Search:
-    """Cross-validates the ridge, and then a cut at a wide gap in the spectrum."""
+    """Cross-validates the ridge, and then a cut at a wide gap in the spectrum.
 
-    def __init__(self, folds: list[_Fold], m: int, n: int) -> None:
-        self._folds, self._n = folds, n
+    The folds come from `m` rows. A difference counts from `margin` standard errors.
+    """
+
+    def __init__(
+        self, folds: list[_Fold], m: int, first_ridge: float, margin: float
+    ) -> None:
+        self._folds, self._n = folds, folds[0].training.gaps.shape[1]
+        self._first_ridge, self._margin = first_ridge, margin
         self._least = _LEAST_RIDGE * m
         self._most = _RIDGE_RATIO * _FIRST_RIDGE * m
         # The curve has one stage for each ridge: the last judged, or else the best.
@@ -160,7 +171,7 @@ class _Search:
         """Return the best stage with at most `rank` factors, and the errors of all."""
         starts = [standard_law(self._n)] * len(self._folds)
         means = self._judged(self._most, 0, starts)
-        first = self._judged(_FIRST_RIDGE, rank, means.laws)
+        first = self._judged(self._first_ridge, rank, means.laws)
         best = self._lowered(first)
         if best is first:
             best = self._raised(first)
@@ -189,7 +200,7 @@ class _Search:
         """Lower the ridge while that gains."""
         while best.ridge / _RIDGE_RATIO > self._least:
             stage = self._judged(best.ridge / _RIDGE_RATIO, best.rank, best.laws)
-            if not stage.beats(best):
+            if not stage.beats(best, self._margin):
                 break
             best = stage
         return best
@@ -198,7 +209,7 @@ class _Search:
         """Raise the ridge while that does not lose."""
         while best.ridge * _RIDGE_RATIO < self._most:
             stage = self._judged(best.ridge * _RIDGE_RATIO, best.rank, best.laws)
-            if best.beats(stage):
+            if best.beats(stage, self._margin):
                 break
             best = stage
         return best
@@ -211,6 +222,8 @@ class _Search:
         if rank >= best.rank or not ratios.max() > GAP**2:
             return best
         simpler = self._judged(best.ridge, rank, best.laws)
-        if np.median(simpler.residuals) < EXACT_ERROR or not best.beats(simpler):
+        if np.median(simpler.residuals) < EXACT_ERROR or not best.beats(
+            simpler, margin=1
+        ):
             return self._lowered(simpler)
         return best

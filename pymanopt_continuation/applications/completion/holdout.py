@@ -147,7 +147,7 @@ def _areas(boxes: Array) -> Array:
 
 
 def _grown(cells: Array, count_in: _Counter, largest: int) -> Array:
-    """Grow a box of gaps from each cell, on all sides in turn, up to a `largest` area."""
+    """Grow a box of gaps from each cell, side by side, up to a `largest` area."""
     boxes = np.vstack([cells, cells + 1])
     powers = 2 ** np.arange(max(count_in.shape).bit_length())
     for step in [*powers, *powers[::-1]]:
