@@ -61,20 +61,22 @@ def share_in_squares(mask, side):
     ],
 )
 def test_a_split_parts_the_entries(gaps):
-    for training, held in splits(entries_of(gaps), np.random.default_rng(0)):
+    for training, held, weights in splits(entries_of(gaps), np.random.default_rng(0)):
         assert len(training.values) and len(held.values)
+        assert weights.mean() == pytest.approx(1) and weights.min() > 0
         assert_array_equal(training.dense(0.0) + held.dense(0.0), ~gaps)
 
 
-@pytest.mark.parametrize(("share", "in_blocks"), [(0, 1), (0.08, 0.5)])
-def test_blocks_have_the_share_that_they_have_in_the_gaps(share, in_blocks):
-    gaps = blocks((400, 400), 10, 128) | scattered((400, 400), share)
-    held = np.vstack(held_masks(gaps))
-    assert held.sum() / np.sum(~gaps) / (len(held) / 400) == pytest.approx(
-        0.1, abs=0.02
-    )
-    covered = ndimage.uniform_filter(held.astype(float), 5)[held] > 0.33
-    assert covered.mean() == pytest.approx(in_blocks, abs=0.15)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("count", [2, 40])
+def test_even_a_few_holes_are_held_out_with_their_share(count, seed):
+    holes = blocks((500, 500), 20, count)
+    gaps = holes | scattered((500, 500), 0.1)
+    [(_, held, weights)] = splits(entries_of(gaps), np.random.default_rng(seed))
+    assert len(weights) == pytest.approx(0.1 * np.sum(~gaps), rel=0.2)
+    density = ndimage.uniform_filter(held.dense(0.0), 7)[held.rows, held.cols]
+    share = np.average(density > 0.45, weights=weights)
+    assert 1 / 2.5 < share / (holes.sum() / gaps.sum()) < 2.5
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
@@ -223,11 +225,11 @@ def test_a_run_off_triangle(n, noise, seed):
 def test_what_is_held_out_of_a_triangle_can_be_predicted():
     entries = entries_of(triangle(20, 0)[1])
     drawn = list(splits(entries, np.random.default_rng(0)))
-    for training, held in drawn:
+    for training, held, _ in drawn:
         assert len(np.unique(np.concatenate(training.blocks()))) == 1
         assert len(held.values) <= 0.2 * len(entries.values)
     # Most real gaps lie in the poor rows and columns, so those are tested too.
-    assert any(max(held.rows.max(), held.cols.max()) >= 14 for _, held in drawn)
+    assert any(max(held.rows.max(), held.cols.max()) >= 14 for _, held, _ in drawn)
 
 
 def test_the_settings_of_a_fit_without_offsets_can_be_given_back():

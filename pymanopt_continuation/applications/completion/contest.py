@@ -40,7 +40,8 @@ def contest(
     def losses_on(split: Split, method: Method) -> Array:
         model = fit_by(method, split.training, settings._replace(rough=True), rng)
         _, rows, cols, values = split.held
-        return pseudo_huber((model.predict(rows, cols) - values) / units[cols])
+        residuals = (model.predict(rows, cols) - values) / units[cols]
+        return split.weights * pseudo_huber(residuals)
 
     losses = {method: np.empty(0) for method in methods}
     best = methods[0]

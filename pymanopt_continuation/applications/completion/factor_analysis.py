@@ -13,7 +13,7 @@ import numpy as np
 from .entries import Array, Entries
 from .factors import GAP, Factors
 from .gaussian import Stopping, Table, covariance_of, factorised, regress, standard_law
-from .holdout import has_holes, splits
+from .holdout import Split, has_holes, splits
 from .model import EXACT_ERROR, PROGRESS, Model, Settings, ValidationCurve, pseudo_huber
 
 # With k rows for each column, estimating the covariance adds about one part in k to the
@@ -118,14 +118,15 @@ def _folds_of_holes(
 ) -> list[_Fold]:
     """Hold out entries in the shape of the gaps."""
 
-    def residuals(table: Table, held: Entries, law: Array) -> Array:
+    def residuals(table: Table, split: Split, law: Array) -> Array:
+        _, rows, cols, values = split.held
         filled = law[0] + table.expect(law).rows
-        return np.abs(filled[held.rows, held.cols] - held.values)
+        return np.sqrt(split.weights) * np.abs(filled[rows, cols] - values)
 
     folds = []
     for split in islice(splits(entries, rng), most):
         table = Table(split.training.dense(np.nan))
-        folds.append(_Fold(table, partial(residuals, table, split.held)))
+        folds.append(_Fold(table, partial(residuals, table, split)))
     return folds
 
 

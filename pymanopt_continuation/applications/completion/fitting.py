@@ -132,11 +132,10 @@ def _fit_scaled(
         stage = _fit_given(path_for(entries), ridge, max_rank, shrinkage)
         return _Fit(stage.factors, stage.penalty, stage.converged, mean)
 
+    drawn = islice(splits(entries, rng), 1 if settings.rough else None)
     validators = [
-        Validator(path_for(training), held, max_rank, unpenalised=shrinkage == 0)
-        for training, held in islice(
-            splits(entries, rng), 1 if settings.rough else None
-        )
+        Validator(path_for(training), held, weights, max_rank, shrinkage == 0)
+        for training, held, weights in drawn
     ]
     best, curve = select(validators, ridge)
     if ridge is not None and settings.offsets is None:

@@ -29,6 +29,8 @@ _SPARSE = 0.06
 _ENOUGH_BOXES = 300
 # The boxes around this many gaps give each shape's share to a percent.
 _MOST_SHAPES = 10_000
+# Gaps of one kind rarely give a box of over this many times their median area.
+_OUTSIZED = 4
 # Boxes vary in size, so this many times the expected number are drawn, and then cut.
 _SURPLUS = 2
 # Each split costs a fit, and more than this mostly repeat one another.
@@ -39,18 +41,25 @@ _FEW_RUNS = 0.8
 
 
 class Split(NamedTuple):
-    """Entries to fit, and entries to predict."""
+    """Entries to fit, and entries to predict.
+
+    The `weights` of the latter have mean one. With them, each shape has the share that
+    it has in the real gaps.
+    """
 
     training: Entries
     held: Entries
+    weights: Array
 
 
 def splits(entries: Entries, rng: np.random.Generator) -> Iterator[Split]:
     """Yield splits of two or more entries, until they can tell models apart."""
     total = 0
     for _ in range(_MOST_SPLITS):
-        held, boxes = _draw(entries, rng)
-        yield Split(entries.select(~held), entries.select(held))
+        weights, boxes = _draw(entries, rng)
+        held = weights > 0
+        weights = weights[held] / weights[held].mean()
+        yield Split(entries.select(~held), entries.select(held), weights)
         total += boxes
         if total >= _ENOUGH_BOXES:
             return
@@ -79,21 +88,22 @@ def _has_runs_in_rows(entries: Entries) -> bool:
 
 
 def _draw(entries: Entries, rng: np.random.Generator) -> tuple[Array, int]:
-    """Mark the entries to hold out, and count the boxes that they lie in."""
+    """Weigh the entries to hold out, with zero for the rest, and count their boxes."""
     count = len(entries.values)
     wanted = int(np.clip(_HELD_SHARE * count, 1, _MOST_HELD))
     if _SPARSE <= entries.density < 1:
-        boxes = _copies_of_gaps(entries, wanted, rng)
-        held = _covered(boxes, entries.shape)[entries.rows, entries.cols]
-        held = _spared(entries, held, rng)
+        boxes, box_weights = _copies_of_gaps(entries, wanted, rng)
+        places = entries.rows, entries.cols
+        held = _spared(entries, _sum_over(boxes, 1, entries.shape)[places] > 0, rng)
         # Nothing could predict an entry that alone links its row to its column.
         row_blocks, column_blocks = entries.select(~held).blocks()
         held &= row_blocks[entries.rows] == column_blocks[entries.cols]
         if held.any():
-            return held, boxes.shape[1]
-    held = np.zeros(count, bool)
-    held[rng.choice(count, wanted, replace=False)] = True
-    return held, wanted
+            weights = _sum_over(boxes, box_weights, entries.shape)[places]
+            return held * weights, boxes.shape[1]
+    weights = np.zeros(count)
+    weights[rng.choice(count, wanted, replace=False)] = 1
+    return weights, wanted
 
 
 class _Counter:
@@ -110,8 +120,10 @@ class _Counter:
         return to_bottom - to_top
 
 
-def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> Array:
-    """Return copies of boxes of gaps, moved so as to cover about `wanted` entries."""
+def _copies_of_gaps(
+    entries: Entries, wanted: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return boxes of gaps, moved to cover about `wanted` entries, and their weights."""
     observed = np.zeros(entries.shape, bool)
     observed[entries.rows, entries.cols] = True
     count_in, gaps = _Counter(observed), np.flatnonzero(~observed)
@@ -119,9 +131,13 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
     shapes = _grown(np.array(np.unravel_index(cells, entries.shape)), count_in, wanted)
     areas = _areas(shapes)
 
+    # A few holes among scattered gaps may hold most of the error, and a fair draw could
+    # miss them all. So they are drawn too often, by the factor by which their sides,
+    # and so their errors, are larger. Their weights undo that.
+    emphasis = np.sqrt(np.maximum(areas / (_OUTSIZED * np.median(areas)), 1))
     # A box is found in proportion to its area, and covers in proportion to it too.
-    # These odds undo the first, so that each shape has its share of the gaps.
-    odds = 1 / areas
+    # Dividing by the area undoes the first.
+    odds = emphasis / areas
     mean_area = np.average(areas, weights=odds)
     ample = _SURPLUS * math.ceil(wanted / (entries.density * mean_area))
     chosen = rng.choice(len(areas), ample, p=odds / odds.sum())
@@ -138,7 +154,8 @@ def _copies_of_gaps(entries: Entries, wanted: int, rng: np.random.Generator) -> 
         boxes[[axis, axis + 2]] += np.where(is_free | (kept_axis != axis), shift, 0)
 
     counts = count_in(boxes)
-    return boxes[:, (counts > 0) & (counts.cumsum() - counts < wanted)]
+    is_used = (counts > 0) & (counts.cumsum() - counts < wanted)
+    return boxes[:, is_used], 1 / emphasis[chosen[is_used]]
 
 
 def _areas(boxes: Array) -> Array:
@@ -159,15 +176,15 @@ def _grown(cells: Array, count_in: _Counter, largest: int) -> Array:
     return boxes
 
 
-def _covered(boxes: Array, shape: tuple[int, int]) -> Array:
-    """Mark the cells that lie in any box, by summing signs at the boxes' corners."""
+def _sum_over(boxes: Array, values: Array | int, shape: tuple[int, int]) -> Array:
+    """Give each cell the sum of the values of the boxes that it lies in."""
     top, left, bottom, right = boxes
-    corners = np.zeros((shape[0] + 1, shape[1] + 1), int)
-    np.add.at(corners, (top, left), 1)
-    np.add.at(corners, (top, right), -1)
-    np.add.at(corners, (bottom, left), -1)
-    np.add.at(corners, (bottom, right), 1)
-    return corners.cumsum(axis=0).cumsum(axis=1) > 0
+    corners = np.zeros((shape[0] + 1, shape[1] + 1))
+    np.add.at(corners, (top, left), values)
+    np.subtract.at(corners, (top, right), values)
+    np.subtract.at(corners, (bottom, left), values)
+    np.add.at(corners, (bottom, right), values)
+    return corners.cumsum(axis=0).cumsum(axis=1)
 
 
 def _spared(entries: Entries, held: Array, rng: np.random.Generator) -> Array:

@@ -46,11 +46,13 @@ class Candidate(NamedTuple):
 class Validator(NamedTuple):
     """Judges the stages of a path on entries that the path has not seen.
 
-    With `unpenalised`, each stage only proposes a rank and starts a least-squares fit.
+    Their squared errors count with `weights`. With `unpenalised`, each stage only
+    proposes a rank and starts a least-squares fit.
     """
 
     path: ShrinkagePath
     held: Entries
+    weights: Array
     max_rank: int
     unpenalised: bool
 
@@ -97,17 +99,18 @@ class Validator(NamedTuple):
     def _judged(self, factors: Factors, penalty: Penalty) -> Candidate:
         _, rows, cols, values = self.held
         residuals = np.abs(sample_product(*factors.pair(), rows, cols) - values)
+        residuals *= np.sqrt(self.weights)
         return Candidate(factors, penalty, residuals, np.mean(residuals**2) ** 0.5)
 
     def _errors_by_rank(self, factors: Factors) -> Array:
         """Return the held-out error of each truncation, from rank 0 up."""
         (array, m, k), (_, rows, cols, values) = factors, self.held
         residuals = (array[rows, k:] + array[m + cols, k:]).sum(axis=1) - values
-        norms = [np.linalg.norm(residuals)]
+        squares = [self.weights @ residuals**2]
         for column in np.ascontiguousarray(array.T[:k]):
             residuals += column[rows] * column[m + cols]
-            norms.append(np.linalg.norm(residuals))
-        return np.array(norms) / np.sqrt(len(residuals))
+            squares.append(self.weights @ residuals**2)
+        return np.sqrt(np.array(squares) / len(residuals))
 
 
 def select(
@@ -123,16 +126,19 @@ def select(
     first, *others = (validator.candidates(ridge) for validator in validators)
     observations = validators[0].path.observations
     curve: list[tuple[float, int, float]] = []
-    least_error = least_median = np.inf
+    best_error = least_error = least_median = np.inf
     waiting = 0
     for stages in zip(first, *map(_without_end, others), strict=False):
         stage, fit = stages[0]
         residuals = np.concatenate([candidate.residuals for _, candidate in stages])
         error, median = np.mean(residuals**2) ** 0.5, np.median(residuals)
         is_exact = not stage.penalty.shrinkage and median <= _EXACT_MEDIAN
-        bar = _EXACT_ALLOWANCE * least_error + EXACT_ERROR if is_exact else least_error
-        if error < bar:
-            best, index = fit, len(curve)
+        if is_exact:
+            is_best = error < _EXACT_ALLOWANCE * least_error + EXACT_ERROR
+        else:
+            is_best = not curve or _gains(error, best_error, first=curve[0][2])
+        if is_best:
+            best, best_error, index = fit, error, len(curve)
         curve.append((stage.penalty.shrinkage, fit.factors.rank, error))
 
         if error < PROGRESS * least_error or median < _MEDIAN_PROGRESS * least_median:
@@ -144,6 +150,15 @@ def select(
         if waiting >= _PATIENCE or (waiting and is_crowded and error > least_error):
             break
     return best, ValidationCurve.of(curve, index)
+
+
+def _gains(error: float, best: float, first: float) -> bool:
+    """Tell whether an error is lower than the `best` so far by more than a trifle.
+
+    On a plateau, less shrinkage only adds risk. But in noisy data all gains are small,
+    so one need only be notable beside those since the `first` stage.
+    """
+    return best - error > (1 - PROGRESS) * min(best, first - best)
 
 
 def _without_end(stages: Iterator[Any]) -> Iterator[Any]:
