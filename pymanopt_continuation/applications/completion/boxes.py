@@ -21,7 +21,7 @@ _SURPLUS = 2
 class GapShapes:
     """The boxes around a sample of the gaps, for copies that cover `wanted` entries."""
 
-    def __init__(self, entries: Entries, wanted: int, rng: np.random.Generator) -> None:
+    def __init__(self, entries: Entries, wanted: int) -> None:
         self._shape, self._density = entries.shape, entries.density
         self._wanted = wanted
         observed = np.zeros(entries.shape, bool)
@@ -30,7 +30,7 @@ class GapShapes:
         self._sums = np.pad(observed, ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1)
         gaps = np.flatnonzero(~observed)
         self._gap_count = len(gaps)
-        cells = rng.choice(gaps, min(len(gaps), _MOST_SHAPES), replace=False)
+        cells = gaps[:: math.ceil(len(gaps) / _MOST_SHAPES)]
         self._boxes = self._grown(np.array(np.unravel_index(cells, entries.shape)))
 
     def are_beyond_chance(self) -> bool:

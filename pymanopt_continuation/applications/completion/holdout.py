@@ -45,7 +45,7 @@ class Split(NamedTuple):
 def splits(entries: Entries, rng: np.random.Generator) -> Iterator[Split]:
     """Yield splits of two or more entries, until they can tell models apart."""
     wanted = int(np.clip(_HELD_SHARE * len(entries.values), 1, _MOST_HELD))
-    shapes, total = _shapes_of_gaps(entries, wanted, rng), 0
+    shapes, total = _shapes_of_gaps(entries, wanted), 0
     for _ in range(_MOST_SPLITS):
         weights, boxes = _draw(entries, shapes, wanted, rng)
         held = weights > 0
@@ -78,13 +78,11 @@ def _has_runs_in_rows(entries: Entries) -> bool:
     return bool(runs < _FEW_RUNS * expected)
 
 
-def _shapes_of_gaps(
-    entries: Entries, wanted: int, rng: np.random.Generator
-) -> GapShapes | None:
+def _shapes_of_gaps(entries: Entries, wanted: int) -> GapShapes | None:
     """Return the shapes of the gaps, or None if they might as well be scattered."""
     if not _SPARSE <= entries.density < 1:
         return None
-    shapes = GapShapes(entries, wanted, rng)
+    shapes = GapShapes(entries, wanted)
     return shapes if shapes.are_beyond_chance() or has_holes(entries) else None
 
 
