@@ -1,5 +1,6 @@
 """Fit a matrix whose entries share one scale, along the shrinkage path."""
 
+from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _FINAL = Schedule(accuracy=1e-4, iterations=200)
 # The accuracy of a selected fit, for each component. Gaps at the ends of series are
 # the last to settle, and at this their error is within a few percent of its limit.
 _SELECTED = 0.005
+# The last tenth of the entries cannot rightly enlarge a model by this factor.
+_RUNAWAY = 2
 # This ridge leaves the offsets all but free, and still keeps them unique.
 _LEAST_RIDGE = 1e-3
 # A ridge of this many times a line's mean count already leaves no offsets to speak of.
@@ -137,19 +140,40 @@ def _fit_scaled(
         Validator(path_for(training), held, weights, max_rank, shrinkage == 0)
         for training, held, weights in drawn
     ]
-    best, curve = select(validators, ridge)
+    records, curve = select(validators, ridge)
+    choices = [
+        _Fit(record.factors, record.penalty, True, mean, replace(curve, best=index))
+        for index, record in records.items()
+    ]
     if ridge is not None and settings.offsets is None:
+        best = records[curve.best]
         most = best.factors.rank if rank is None else rank
         if plain := validators[0].without_offsets(best, mean, most):
-            entries = entries._replace(values=entries.values + mean)
-            best, mean = plain, 0.0
+            choices.append(_Fit(plain.factors, plain.penalty, True, 0.0, curve))
     if settings.rough:
-        return _Fit(best.factors, best.penalty, True, mean, curve)
+        return choices[-1]
 
     del validators  # Each holds a copy of the entries.
-    schedule = _FINAL._replace(accuracy=_SELECTED * max(best.factors.rank, 1) ** 0.5)
-    stage = path_for(entries).correct(best.factors, best.penalty, schedule)
-    return _Fit(stage.factors, stage.penalty, stage.converged, mean, curve)
+    for choice in reversed(choices):
+        path = path_for(entries).shifted(mean - choice.mean)
+        accuracy = _SELECTED * max(choice.factors.rank, 1) ** 0.5
+        schedule = _FINAL._replace(accuracy=accuracy)
+        stage = path.correct(choice.factors, choice.penalty, schedule)
+        if not _has_run_away(choice.factors, stage.factors):
+            break
+    return choice._replace(factors=stage.factors, converged=stage.converged)
+
+
+def _has_run_away(validated: Factors, final: Factors) -> bool:
+    """Tell whether a final fit to entries of unit size has left the validated one.
+
+    In a hole, a component can grow almost without bound while the observed entries
+    hardly change, and a small shrinkage does not stop it. The stages of the path are
+    not corrected far enough to show that.
+    """
+    m, n = final.height, len(final.array) - final.height
+    ordinary = max(np.linalg.norm(validated.sizes), np.sqrt(m * n))
+    return bool(np.linalg.norm(final.sizes) > _RUNAWAY * ordinary)
 
 
 def _fit_given(

@@ -115,10 +115,11 @@ class Validator(NamedTuple):
 
 def select(
     validators: list[Validator], ridge: float | None
-) -> tuple[Candidate, ValidationCurve]:
+) -> tuple[dict[int, Candidate], ValidationCurve]:
     """Follow the paths of several splits in step, until their error stops falling.
 
-    Return the first split's model at the stage where all together do best.
+    Return, by stage, the first split's model wherever all together did better than
+    before. The last of those is the best.
 
     A row with fewer entries than the rank stays wrong however exact the others are,
     and holds the mean error up. So a falling median counts as progress too.
@@ -127,6 +128,7 @@ def select(
     observations = validators[0].path.observations
     curve: list[tuple[float, int, float]] = []
     best_error = least_error = least_median = np.inf
+    records: dict[int, Candidate] = {}
     waiting = 0
     for stages in zip(first, *map(_without_end, others), strict=False):
         stage, fit = stages[0]
@@ -138,7 +140,7 @@ def select(
         else:
             is_best = not curve or _gains(error, best_error, first=curve[0][2])
         if is_best:
-            best, best_error, index = fit, error, len(curve)
+            records[len(curve)], best_error = fit, error
         curve.append((stage.penalty.shrinkage, fit.factors.rank, error))
 
         if error < PROGRESS * least_error or median < _MEDIAN_PROGRESS * least_median:
@@ -149,7 +151,7 @@ def select(
         is_crowded = observations.oversampling(stage.factors.rank) < _CROWDED
         if waiting >= _PATIENCE or (waiting and is_crowded and error > least_error):
             break
-    return best, ValidationCurve.of(curve, index)
+    return records, ValidationCurve.of(curve, max(records))
 
 
 def _gains(error: float, best: float, first: float) -> bool:
