@@ -226,13 +226,13 @@ def test_run_off_triangles(n, noise):
     assert max(errors) < 0.3
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6, 10))
 def test_a_final_fit_does_not_run_away_in_a_hole(seed):
-    full, gaps = triangle(40, seed)
+    full, gaps = triangle(30, seed)
     noisy = full * (1 + 0.03 * np.random.default_rng(seed).normal(size=full.shape))
     data = np.where(gaps, np.nan, noisy)
     result = complete_matrix(data, standardize=True, random_state=seed)
-    assert rmse(result.fill(), full, gaps) < 1.5 * rmse(np.nanmean(data, 0), full, gaps)
+    assert rmse(result.fill(), full, gaps) < rmse(np.nanmean(data, 0), full, gaps)
     curve = result.validation_curve
     assert curve.shrinkage[curve.best] == result.shrinkage
 
