@@ -251,7 +251,8 @@ def test_the_settings_of_a_fit_without_offsets_can_be_given_back():
     full, gaps = triangle(18, 0)
     noisy = full * (1 + 0.02 * np.random.default_rng(9).normal(size=full.shape))
     data = np.where(gaps, np.nan, noisy)
-    first = complete_matrix(data)
+    first = complete_matrix(data, 1)
+    assert not first.column_offsets.any()
     again = complete_matrix(
         data,
         first.rank,
@@ -260,3 +261,12 @@ def test_the_settings_of_a_fit_without_offsets_can_be_given_back():
         offsets=first.column_offsets.any(),
     )
     assert_allclose(again.fill(), first.fill(), rtol=0.02)
+
+
+@pytest.mark.parametrize("rank", [None, 0])
+@pytest.mark.parametrize("n", [10, 30])
+def test_a_triangle_of_row_and_column_effects(n, rank):
+    gaps, rng = triangle(n, 0)[1], np.random.default_rng(n)
+    full = np.add.outer(rng.normal(50, 10, n), np.linspace(0, 15, n))
+    filled = complete_matrix(np.where(gaps, np.nan, full), rank).fill()
+    assert rmse(filled, full, gaps) < 0.02

@@ -26,6 +26,10 @@ _SELECTED = 0.005
 _RUNAWAY = 2
 # This ridge leaves the offsets all but free, and still keeps them unique.
 _LEAST_RIDGE = 1e-3
+# A further sweep over the offsets counts if it shrinks the squared rest by this factor.
+_SWEEP_GAIN = 0.9
+# This many sweeps take an exactly additive triangle down to the least ridge.
+_MOST_SWEEPS = 30
 # A ridge of this many times a line's mean count already leaves no offsets to speak of.
 _MOST_RIDGE = 20
 
@@ -156,7 +160,7 @@ def _fit_scaled(
     del validators  # Each holds a copy of the entries.
     for choice in reversed(choices):
         path = path_for(entries).shifted(mean - choice.mean)
-        accuracy = _SELECTED * max(choice.factors.rank, 1) ** 0.5
+        accuracy = max(_SELECTED * choice.factors.rank**0.5, _FINAL.accuracy)
         schedule = _FINAL._replace(accuracy=accuracy)
         stage = path.correct(choice.factors, choice.penalty, schedule)
         if not _has_run_away(choice.factors, stage.factors):
@@ -206,14 +210,25 @@ def _first_ridge(entries: Entries, settings: Settings) -> float:
     """Estimate the variance of the noise over that of the offsets, by moments."""
     if not settings.row_offsets:
         return _LEAST_RIDGE  # The levels of columns in different units share no prior.
-    values, count = entries.values, len(entries.values)
-    explained, freedom = 0.0, sum(entries.shape)
-    for index, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
-        means: Array = np.bincount(index, values, size) / np.bincount(index, None, size)
-        fitted = means[index]
-        explained += fitted @ fitted
-        values = values - fitted
-    noise = values @ values / max(count - freedom + 1, 1)
+    count, freedom = len(entries.values), sum(entries.shape)
+    # One sweep fits the offsets if gaps are scattered. Otherwise it takes several, and
+    # what they leave would pass for noise.
+    rest = _swept(entries, entries.values)
+    for _ in range(_MOST_SWEEPS):
+        less = _swept(entries, rest)
+        if not less @ less < _SWEEP_GAIN * (rest @ rest):
+            break
+        rest = less
+    explained = entries.values @ entries.values - rest @ rest
+    noise = rest @ rest / max(count - freedom + 1, 1)
     variance = (explained - freedom * noise) / (2 * count)
     ridge = noise / max(variance, np.finfo(float).eps)
     return float(np.clip(ridge, _LEAST_RIDGE, _MOST_RIDGE * count / freedom))
+
+
+def _swept(entries: Entries, values: Array) -> Array:
+    """Take from some values the mean of each row, and then that of each column."""
+    for index, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
+        means = np.bincount(index, values, size) / np.bincount(index, None, size)
+        values = values - means[index]
+    return values
