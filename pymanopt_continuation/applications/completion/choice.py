@@ -51,9 +51,8 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
         standardised = [factor_analysis, scaled_path]
 
     # Where units must not matter, one scale stays out.
-    is_nothing_set = (settings.rank, settings.shrinkage, settings.offsets) == (
-        None,
-    ) * 3
+    is_penalty_set = settings.shrinkage is not None or settings.offsets is not None
+    is_nothing_set = settings.rank is None and not is_penalty_set
     if settings.standardize or (is_narrow_table and is_nothing_set):
         return [factor_analysis] if is_narrow_table and not holes else standardised
 
@@ -64,7 +63,6 @@ def _candidates(entries: Entries, settings: Settings) -> list[Method]:
 
     # All compete. One scale can ruin small columns, and stray far in a hole. But a
     # shrinkage or offsets that the user gave were most likely meant for it.
-    is_meant = settings.shrinkage is not None or settings.offsets is not None
-    if (holes or columns.has_giant) and not is_meant:
+    if (holes or columns.has_giant) and not is_penalty_set:
         return [*standardised, *unscaled]
     return [*unscaled, *standardised]
