@@ -270,3 +270,12 @@ def test_a_triangle_of_row_and_column_effects(n, rank):
     full = np.add.outer(rng.normal(50, 10, n), np.linspace(0, 15, n))
     filled = complete_matrix(np.where(gaps, np.nan, full), rank).fill()
     assert rmse(filled, full, gaps) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("m", [1, 3, 9])
+def test_a_split_that_leaves_one_row_or_column(m, seed):
+    data = np.random.default_rng(seed).normal(size=(m, 2))
+    data[1:, 1] = np.nan
+    filled = complete_matrix(data, standardize=True, random_state=seed).fill()
+    assert_allclose(filled[:, 1], data[0, 1], atol=1e-3)

@@ -27,6 +27,8 @@ def factor_analysis(
     entries: Entries, settings: Settings, rng: np.random.Generator
 ) -> Model:
     """Estimate the covariance of standardised columns: for many rows."""
+    if min(entries.shape) == 1:  # A split may leave a tiny table no more than this.
+        return scaled_path(entries, settings, rng)
     mean, spread = entries.column_moments()
     return _standardised(fit_factor_analysis, mean, spread, entries, settings, rng)
 
