@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._status import Halt, Status
 from ..geometry.arrays import Point, Tangent, flatten, unflatten
 from .base import Hessian, Smooth
 from .davidson import Eigenproblem, lowest_eigenpairs
@@ -76,6 +77,8 @@ class MatrixFree(Hessian):
     def solve(self, rhs: Tangent, rtol: float) -> Tangent:
         """Solve by MINRES, without the null directions as far as they are known."""
         null = self._pairs.null_vectors if self._pairs else self._null
+        if null is not None and len(null) >= self.geometry.dim:
+            return 0.0 * rhs
         if null is not None:
             return (self._without(null) if null else self.system).solve(rhs, rtol)
         known = self._edge or self.metric.spectrum
@@ -155,15 +158,38 @@ class MatrixFree(Hessian):
             self._pairs = self._find_pairs()
         return self._pairs
 
+    def lowest_pairs(self, count: int) -> tuple[np.ndarray, list[Tangent]]:
+        """Return so many of the lowest eigenvalues, and unit vectors for them."""
+        found = lowest_eigenpairs(
+            self._eigenproblem(self.system, self.metric),
+            count,
+            self._guesses(),
+            _residuals,
+            2 * max_products(self.geometry),
+        )
+        if found is None:
+            lam = self.problem.parameter
+            detail = f"the eigenvalues did not converge at λ = {lam:.10g}"
+            raise Halt(Status.CORRECTOR_FAILED, detail, self.point)
+        return found.values, self._vectors(found.rows)
+
+    def _guesses(self) -> list[np.ndarray]:
+        """Return the eigenvectors of the last point that was examined, as rows."""
+        near = self.metric.spectrum
+        if near is None:
+            return []
+        transport = self.geometry.transport
+        carried = (transport(near.point, self.point, v) for v in near.vectors)
+        return [flatten(self.metric.weighted(v, 1)) for v in carried]
+
+    def _vectors(self, rows: np.ndarray) -> list[Tangent]:
+        template = self.geometry.example_tangent
+        return [self.metric.weighted(unflatten(template, row), -1) for row in rows]
+
     def _find_pairs(self) -> Spectrum:
-        point, metric, near = self.point, self.metric, self.metric.spectrum
-        problem = self._eigenproblem(self.system, metric)
-        zero, guesses = NULL_MARGIN * self._orbit_eigenvalue(preconditioned=False), []
-        if near is not None:
-            carried = (
-                self.geometry.transport(near.point, point, v) for v in near.vectors
-            )
-            guesses = [flatten(metric.weighted(v, 1)) for v in carried]
+        point, guesses = self.point, self._guesses()
+        problem = self._eigenproblem(self.system, self.metric)
+        zero = NULL_MARGIN * self._orbit_eigenvalue(preconditioned=False)
         # One beyond the first positive eigenvalue, in case that is about to cross.
         count = max(len(guesses), 1) + 1
         while True:
@@ -179,9 +205,7 @@ class MatrixFree(Hessian):
             if low < count or count in (MAX_EIGENVALUES, problem.dimension):
                 break
             count, guesses = 2 * count, list(found.rows)
-        values, template = found.values[: low + 1], self.geometry.example_tangent
-        rows = found.rows[: low + 1]
-        vectors = [metric.weighted(unflatten(template, row), -1) for row in rows]
+        values, vectors = found.values[: low + 1], self._vectors(found.rows[: low + 1])
         negative = int(np.sum(values < -zero))
         index = negative if negative < count or count == problem.dimension else None
         return Spectrum(point, values, np.full(len(values), zero), vectors, index)

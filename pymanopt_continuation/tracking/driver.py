@@ -16,6 +16,7 @@ from ..correctors.tolerance import Tolerance
 from ..geometry.arrays import copied
 from .dense import NEIGHBOURS
 from .events import EventFunction, with_events
+from .landmarks import Landmarks
 from .path import Path
 from .progress import Progress
 from .records import Step
@@ -101,6 +102,7 @@ class Driver:
         """Yield the loop's steps with their events, and note why they end."""
         source, counts = self.loop.steps(), Counter[int]()
         recent: deque[Step] = deque(maxlen=NEIGHBOURS + 2)
+        landmarks = Landmarks(self.loop.run.span)
         try:
             while True:
                 spent = self.taken >= self.options.max_iterations
@@ -120,7 +122,7 @@ class Driver:
                     )
                     if terminal:
                         step = self.loop.conclude(step)
-                yield step
+                yield landmarks.marked(step)
                 if terminal:
                     raise Halt(
                         Status.STOPPED_BY_EVENT, f"events[{step.events[-1].index}]"

@@ -17,6 +17,13 @@ class Indicators(NamedTuple):
     limits: tuple[float, float, float]
 
 
+class Landmark(NamedTuple):
+    """A regular point on the branch of an event, well away from it."""
+
+    parameter: float
+    point: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """Something that happened along a path.
@@ -44,6 +51,7 @@ class Event:
     # At a branch point, (dx/ds, dλ/ds) of the branch that was being followed.
     _tangent: tuple[Tangent, float] | None = field(default=None, repr=False)
     _arclength: float | None = field(default=None, repr=False)
+    _landmark: Landmark | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "point", copied(self.point, writeable=False))
@@ -108,6 +116,8 @@ class Step:
     # The iterations of the correction that `gradient_norms` belongs to.
     _accepted_iterations: int = field(default=0, repr=False)
     morse_index: int | None = field(default=None, repr=False)
+    # On an arclength path, the number of null eigenvalues.
+    _nullity: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("point", "tangent"):

@@ -111,6 +111,7 @@ def stability(hessian: Hessian) -> dict[str, Any]:
         "lowest_eigenvalue": hessian.lowest_eigenvalue(),
         "is_minimum": index == 0,
         "morse_index": index,
+        "_nullity": hessian.eigenpairs().nullity,
     }
 
 

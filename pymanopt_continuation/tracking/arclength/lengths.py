@@ -67,19 +67,18 @@ def unit_length(
 
 
 def unit_at_fork(
-    run: Run, lam: float, point: Point, metric: Metric, ruler: Metric, unit: float
+    run: Run, lam: float, point: Point, metric: Metric, ruler: Metric, null: Tangent
 ) -> float:
-    """Lengthen the `unit` of a known branch for a new one, which may be far larger.
+    """Return the unit of a branch that leaves along a `null` vector, or else 0.
 
-    Or else its first step may be too short to tell its eigenvalue from zero.
+    It may be far larger than that of the known branch, whose first step would be too
+    short to tell an eigenvalue from zero.
     """
     if not run.geometry.is_cone:
-        return unit
+        return 0.0
     problem = run.at(inward(run, lam), metric)
-    null = metric.spectrum.null_vectors if metric.spectrum else []
-    along = null[0] if null else run.geometry.zero_vector(point)
-    direction = _search_direction(problem, point, ruler, along)
-    return max(unit, bend_length(problem, point, direction, ruler) or 0.0)
+    direction = _search_direction(problem, point, ruler, null)
+    return bend_length(problem, point, direction, ruler) or 0.0
 
 
 def _search_direction(

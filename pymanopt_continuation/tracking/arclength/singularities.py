@@ -1,9 +1,11 @@
-"""Folds and branch points: locating them, and leaving along another branch.
+"""Locating folds and branch points.
 
 Eigenvalues that cross zero together are one event: a fold if the path turns in λ
 there, and a branch point if it does not. A turn with no crossing is a pitchfork met
-from its side branch. Newton's method is singular at a branch point, so a bracket
-closes in from both sides, and the last gap is interpolated.
+from its side branch. Where one eigenvalue rises through zero as another falls, the
+count stays the same, and only their vectors show the branch point. Newton's method is
+singular at a branch point, so a bracket closes in from both sides, and the last gap is
+interpolated.
 """
 
 import math
@@ -12,14 +14,12 @@ from functools import partial
 
 import numpy as np
 
-from ...geometry.arrays import Tangent, flatten
-from ...hessian import Hessian, MatrixFree
-from ...problem.frozen import FrozenProblem
+from ...geometry.arrays import Tangent
 from ..dense import parameter_spline
 from ..records import Event
 from .correction import EXACT, TANGENT_RESIDUAL, correct
-from .curve import Curve, CurvePoint, Direction, Rejected
-from .lengths import INSIDE, inward
+from .curve import Curve, CurvePoint, Rejected
+from .kernel import without_symmetry
 
 TestFunction = Callable[[CurvePoint], float]
 
@@ -61,11 +61,9 @@ ALIGNED = 0.8
 # is a few times their error.
 SAME_EVENT = 1e-5
 
-# So many solves give the order of magnitude of the next eigenvalue.
-INVERSE_ITERATIONS = 2
-
-# At a located branch point, an eigenvalue this small beside the others is null.
-NULL = 1e-5
+# Two eigenvalues have passed each other through zero if the bracket of their exchange
+# leaves this share of them. Otherwise their vectors have only turned.
+EXCHANGED = 1e-2
 
 
 def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
@@ -104,7 +102,40 @@ def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
             events.append(
                 _event(curve, "branch" if all_seen else "fold", left, right, at)
             )
+    if not events and first == last:
+        return _exchange(curve, a, b)
     return sorted(events, key=lambda event: event._arclength or 0.0)
+
+
+def _exchange(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
+    """Return the branch point at which a positive and a negative eigenvalue swap."""
+    if not a.spectrum.morse_index or a.spectrum.positive == math.inf:
+        return []
+    null = min(a.spectrum.nullity, b.spectrum.nullity)
+
+    def eigenvalue(at: CurvePoint) -> float:
+        """Follow the one that was the first positive one, while it is the smallest."""
+        point = at.step.point
+        vector = curve.geometry.transport(a.step.point, point, a.spectrum.vectors[-1])
+        size = np.abs(without_symmetry(at.spectrum.values, null)).min()
+        return -size if _negative_share(at, vector) > 1 / 2 else size
+
+    if eigenvalue(b) > 0:
+        return []
+    left, right = _narrowed(curve, a, b, eigenvalue, CROSSING_BRACKET)
+    if eigenvalue(left) - eigenvalue(right) > EXCHANGED * (
+        eigenvalue(a) - eigenvalue(b)
+    ):
+        return []
+    return [_event(curve, "branch", left, right, _zero(left, right, eigenvalue))]
+
+
+def _negative_share(at: CurvePoint, vector: Tangent) -> float:
+    """Return the share of a vector's square that lies along negative eigenvalues."""
+    point, metric = at.step.point, at.metric
+    negative = at.spectrum.vectors[: _negative_count(at)]
+    along = sum(metric.inner(point, vector, v) ** 2 for v in negative)
+    return along / metric.inner(point, vector, vector)
 
 
 def _is_new(at: float, events: list[Event]) -> bool:
@@ -116,11 +147,6 @@ def _negative_count(at: CurvePoint) -> int:
     return at.spectrum.morse_index or int(
         np.sum(at.spectrum.values < -at.spectrum.null_bounds)
     )
-
-
-def without_symmetry(values: np.ndarray, null: int) -> np.ndarray:
-    """Return some eigenvalues, less the `null` ones that are nearest to zero."""
-    return np.delete(values, np.argsort(np.abs(values))[:null])
 
 
 def _eigenvalue(k: int, null: int, at: CurvePoint) -> float:
@@ -195,61 +221,3 @@ def _event(curve: Curve, kind: str, a: CurvePoint, b: CurvePoint, at: float) -> 
     if way(curve, a) * way(curve, b) < 0:  # So near a turn, the rate is mostly noise.
         tangent = tangent._replace(rate=0.0)
     return Event(kind, lam, point, _tangent=tangent, _arclength=at)
-
-
-def other_branch(
-    curve: Curve, problem: FrozenProblem, hessian: Hessian, fork: Event
-) -> Direction:
-    """Return the direction across the known branch, in the plane of both tangents.
-
-    Correcting at right angles to it cannot lead back to the known branch.
-    """
-    point, null = hessian.point, _null_vector(curve, hessian)
-    regular = MatrixFree(problem.measured_in(hessian.stand_in()), point, null=[null])
-    drift = regular.solve(-1.0 * problem.gradient_derivative(point), TANGENT_RESIDUAL)
-    first = Direction(null, 0.0)
-    first = first.scaled(1 / curve.norm(point, first))
-    second = Direction(drift, 1.0).scaled(curve.run.direction)
-    second = second.plus(-curve.inner(point, first, second), first)
-    second = second.scaled(1 / curve.norm(point, second))
-    assert fork._tangent is not None
-    a, b = (curve.inner(point, Direction(*fork._tangent), d) for d in (first, second))
-    sign = math.copysign(1, b if abs(b) > abs(a) else -a)
-    return first.scaled(b).plus(-a, second).scaled(sign / math.hypot(a, b))
-
-
-def _null_vector(curve: Curve, hessian: Hessian) -> Tangent:
-    """Return the one null vector of a Hessian, with its first large entry positive."""
-    point, spectrum, metric = hessian.point, hessian.eigenpairs(), hessian.metric
-    nearest = int(np.argmin(np.abs(spectrum.values)))
-    vector, lowest = spectrum.vectors[nearest], abs(spectrum.values[nearest])
-    # If all eigenvalues vanish, their size elsewhere in the interval is the yardstick.
-    elsewhere = curve.run.at(inward(curve.run, hessian.problem.parameter))
-    product = elsewhere.riemannian_hessian(point, vector)
-    size = abs(curve.geometry.inner_product(point, vector, product)) / INSIDE
-    second = math.inf
-    if curve.geometry.dim > 1:
-        # Inverse iteration at right angles to it gives the next eigenvalue.
-        problem = hessian.problem.measured_in(hessian.stand_in())
-        rest = MatrixFree(problem, point, null=[vector])
-        step = metric.random_step(point, np.random.default_rng(0))
-        for _ in range(INVERSE_ITERATIONS):
-            step = rest.solve(metric.as_gradient(step), NULL)
-            second = 1 / (metric.norm(point, step) or math.inf)
-            step = second * step
-        second = second if spectrum.nullity < 2 else 0.0
-        size = max(size, second)
-    is_null = lowest <= NULL * size or spectrum.is_null[nearest]
-    # A part that has lost its stiffness has a tiny weight, which inflates that size.
-    is_double = second <= NULL * min(size, metric.typical_stiffness)
-    count = int(is_null) + int(is_double)
-    if count != 1:
-        raise ValueError(
-            f"event is no simple branch point of this problem: the Hessian has "
-            f"{'at least 2' if count else 'no'} zero eigenvalues there, not one, so "
-            "no single branch crosses. Pass the "
-            "problem that gave the event, and break the symmetry of its cost, or "
-            "restrict it to the subspace of the branch that you want."
-        )
-    entries = flatten(curve.ruler.weighted(vector, 1))
-    return np.sign(entries[np.abs(entries) > np.abs(entries).max() / 2][0]) * vector

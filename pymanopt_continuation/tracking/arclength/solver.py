@@ -10,8 +10,9 @@ from ..driver import Loop
 from ..records import Event
 from ..result import ContinuationResult
 from ..run import Run, Start
+from .fork import fork
 from .loop import CurveFollower
-from .start import first_point, fork
+from .start import first_point
 
 
 class ArclengthSolver(PathSolver):
@@ -117,6 +118,8 @@ class ArclengthSolver(PathSolver):
         ------
         ValueError
             If several eigenvalues vanish there, so that no one branch crosses.
+            `bifurcation_diagram` follows all the branches of such a point. The null
+            directions of a symmetry do not count.
         """
         if not isinstance(event, Event) or event.kind != "branch":
             raise ValueError(

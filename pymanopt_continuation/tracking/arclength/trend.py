@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .curve import CurvePoint
-from .singularities import without_symmetry
+from .kernel import without_symmetry
 
 # A step aims to change an eigenvalue by this share of the size that it lately had. A
 # wave of it then takes a dozen steps, and doubling one cannot pass over a whole wave.

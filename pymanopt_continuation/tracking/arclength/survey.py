@@ -1,0 +1,37 @@
+"""The Hessian at the first point of a curve, and the curve's lengths."""
+
+from typing import NamedTuple
+
+from ...geometry.arrays import Point
+from ...hessian import Hessian, Metric
+from ..run import Run
+from .correction import examined
+from .curve import Curve
+from .lengths import inward, ruler, unit_length
+
+# The relative residual of the first velocity, of which only the size matters.
+ROUGH = 1e-2
+
+
+class Survey(NamedTuple):
+    """The curve through a critical point, and the Hessian there."""
+
+    curve: Curve
+    hessian: Hessian
+
+
+def survey(run: Run, lam: float, point: Point, metric: Metric) -> Survey:
+    """Examine a critical point, and measure the lengths of the curve through it."""
+    rough = Curve(run, metric, run.least_length(lam, point, metric))
+    problem = rough.at(lam, metric)
+    hessian = examined(rough, problem, point)
+    metric = hessian.stand_in()
+    weights = ruler(run, lam, point, metric)
+    # A secant, since a load may start from rest, as the square of a voltage does.
+    later = inward(run, lam)
+    change = run.at(later).riemannian_gradient(point) - problem.riemannian_gradient(
+        point
+    )
+    velocity = hessian.solve(-1 / abs(later - lam) * change, ROUGH)
+    unit = unit_length(run, lam, point, metric, weights, velocity)
+    return Survey(Curve(run, weights, unit), hessian)
