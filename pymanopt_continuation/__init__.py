@@ -8,6 +8,12 @@ from typing import Any
 from ._errors import ConvergenceWarning
 from .applications.completion import Completion, complete_matrix, completion_homotopy
 from .applications.karcher import karcher_homotopy, karcher_mean
+from .bifurcations import (
+    BifurcationCurve,
+    BifurcationDiagram,
+    bifurcation_curve,
+    bifurcation_diagram,
+)
 from .composite.problem import CompositeProblem
 from .composite.terms import L1, GroupL1, Max, ProximalTerm, TruncatedSquares
 from .correctors import RiemannianBFGS, RiemannianNewton
@@ -33,6 +39,8 @@ __all__ = [
     "AdaptiveSteps",
     "ArclengthSolver",
     "AsymptoticSteps",
+    "BifurcationCurve",
+    "BifurcationDiagram",
     "Completion",
     "CompositeProblem",
     "ContinuationResult",
@@ -50,6 +58,8 @@ __all__ = [
     "Status",
     "Step",
     "TruncatedSquares",
+    "bifurcation_curve",
+    "bifurcation_diagram",
     "check_derivatives",
     "complete_matrix",
     "completion_homotopy",

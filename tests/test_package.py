@@ -24,6 +24,7 @@ LAYERS = [
     "correctors",
     "tracking",
     "composite",
+    "bifurcations",
     "applications",
     "plotting",
     "__init__",

@@ -40,11 +40,7 @@ def map_runs(
             f"problems must be an iterable of problems, not {type(problems).__name__}. "
             "For one problem, call solver.run."
         )
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}. Pass, "
-            "for example, a ProcessPoolExecutor()."
-        )
+    check_executor(executor)
     # Every run reads these again, so a generator must not be used up by the first.
     run_options = {
         name: tuple(value) if isinstance(value, Iterator) else value
@@ -60,6 +56,15 @@ def map_runs(
         for future in futures:
             future.cancel()
         raise
+
+
+def check_executor(executor: Any) -> None:
+    """Raise unless there is no executor, or one that takes tasks."""
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. Pass, "
+            "for example, a ProcessPoolExecutor()."
+        )
 
 
 def _outcome(run: Callable[[], Any]) -> Any:

@@ -28,7 +28,7 @@ def parameter_spline(steps: Sequence[Step]) -> CubicHermiteSpline:
     )
 
 
-def _parameter_at(first: Step, last: Step, at: float) -> float:
+def parameter_at(first: Step, last: Step, at: float) -> float:
     """Evaluate one piece of `parameter_spline`, without the cost of building it."""
     width = position(last) - position(first)
     t, rise = (at - position(first)) / width, last.parameter - first.parameter
@@ -46,7 +46,7 @@ def between(
     jump it is the nearer end.
     """
     first, last = steps[index - 1], steps[index]
-    lam = at if last.arclength is None else _parameter_at(first, last, at)
+    lam = at if last.arclength is None else parameter_at(first, last, at)
     nodes = sorted([node(first), node(last)], key=lambda n: abs(n.time - at))
     if not last.continuous:
         return lam, nodes[0].point

@@ -43,7 +43,12 @@ class Progress:
         )
         label = printable(f"λ = {step.parameter:.6g}")
         if self._bar is None:
-            self._bar = _bar(done, label)
+            self._bar = new_bar(
+                total=1.0,
+                initial=done,
+                desc=label,
+                bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+            )
         self._bar.set_description_str(label, refresh=False)
         self._bar.update(done - self._bar.n)
 
@@ -60,13 +65,9 @@ class Progress:
             (print if self._bar is None else self._bar.write)(printable(text))
 
 
-def _bar(done: float, label: str) -> Any:
+def new_bar(**settings: Any) -> Any:
+    """Return a tqdm bar that suits the terminal or the notebook."""
     # In Jupyter without ipywidgets, importing tqdm.auto warns.
     widgets = importlib.util.find_spec("ipywidgets")
-    return importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm(
-        total=1.0,
-        initial=done,
-        desc=label,
-        miniters=0,
-        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
-    )
+    module = importlib.import_module("tqdm.auto" if widgets else "tqdm")
+    return module.tqdm(miniters=0, **settings)

@@ -93,6 +93,11 @@ class Curve:
         """The geometry of the manifold."""
         return self.run.geometry
 
+    @property
+    def metric(self) -> Metric:
+        """The metric for a point that has no neighbour: at least as stiff as the ruler."""
+        return replace(self.ruler, trusted=self.ruler.stiffness)
+
     def at(self, lam: float, metric: Metric) -> FrozenProblem:
         """Return the problem at λ, in the metric of a point nearby."""
         return self.run.at(lam, metric, self.unit)

@@ -63,15 +63,19 @@ def kernel_at(run: Run, event: Event) -> Kernel:
     lam = event.parameter
     point = event.point if event.point_before is None else event.point_before
     landmark = event._landmark or Landmark(inward(run, lam), point)
-    far = survey(run, *landmark, run.first_metric(*landmark))
-    curve, hessian = survey(run, lam, point, far.hessian.stand_in())
-    # The ruler knows the stiffness of a part that has lost it here.
-    metric = replace(hessian.stand_in(), trusted=curve.ruler.stiffness)
-    metric = examined(curve, curve.at(lam, metric), point).stand_in()
+    known = survey(run, *landmark, run.first_metric(*landmark)).curve
+    # Along an axis, an orbit looks like a soft part until the ruler gives it a weight.
+    far = examined(known, known.at(landmark.parameter, known.metric), landmark.point)
+    curve, hessian = survey(run, lam, point, far.stand_in(), known.ruler)
+    # A part may lose all its stiffness here, so only the ruler's weights are sound.
+    stand_in = hessian.stand_in()
+    metric = replace(
+        curve.metric, inverse=stand_in.inverse, spectrum=stand_in.spectrum
+    )
     problem = curve.at(lam, metric)
 
-    symmetries = far.hessian.eigenpairs().null_vectors
-    values, vectors, shares = _low_end(problem, point, far.hessian, len(symmetries))
+    symmetries = far.eigenpairs().null_vectors
+    values, vectors, shares = _low_end(problem, point, far, len(symmetries))
     sizes = np.sort(np.abs(values))
     nullity = len(symmetries) + max(int(np.sum(shares <= VANISHED)), 1)
     is_null = np.abs(values) <= ALIKE * sizes[min(nullity, len(sizes)) - 1]
@@ -82,7 +86,7 @@ def kernel_at(run: Run, event: Event) -> Kernel:
 
     unit = unit_at_fork(run, lam, point, metric, curve.ruler, rest[0])
     return Kernel(
-        replace(curve, unit=max(curve.unit, far.curve.unit, unit)),
+        replace(curve, unit=max(curve.unit, known.unit, unit)),
         problem,
         point,
         metric,

@@ -35,16 +35,18 @@ def inward(run: Run, lam: float) -> float:
     return lam + math.copysign(INSIDE * run.span, run.first + run.end - 2 * lam)
 
 
-def ruler(run: Run, lam: float, point: Point, metric: Metric) -> Metric:
+def ruler(
+    run: Run, lam: float, point: Point, metric: Metric, known: Metric | None
+) -> Metric:
     """Return the weights for a whole curve, given the metric at its first point.
 
-    That point may be singular, so each part takes its stiffness a little way on if it
-    is larger there.
+    That point may be singular, so each part takes its stiffness a little way on, or in
+    the ruler of a `known` branch, if it is larger there.
     """
     later = run.first_metric(inward(run, lam), point)
-    if later.coupling is not None and metric.stiffness is not None:
-        assert later.stiffness is not None
-        metric = metric.with_stiffness(np.fmax(metric.stiffness, later.stiffness))
+    for other in (later if later.coupling is not None else None, known):
+        if other and other.stiffness is not None and metric.stiffness is not None:
+            metric = metric.with_stiffness(np.fmax(metric.stiffness, other.stiffness))
     return Metric(run.geometry, metric.stiffness, metric.weights)
 
 

@@ -21,8 +21,13 @@ from .survey import survey
 FAR = 0.1
 
 
-def first_point(run: Run, earlier: Sequence[Step]) -> tuple[Curve, CurvePoint]:
-    """Correct the start, which goes on from the `earlier` steps if there are any."""
+def first_point(
+    run: Run, earlier: Sequence[Step], way: int = 1
+) -> tuple[Curve, CurvePoint]:
+    """Correct the start, which goes on from the `earlier` steps if there are any.
+
+    Otherwise it heads for the interval's last end, or with a `way` of -1 away from it.
+    """
     lam = run.start.parameter
     rough = _roughly_critical(run)
     curve, hessian = survey(run, lam, rough.point, rough.metric)
@@ -37,7 +42,7 @@ def first_point(run: Run, earlier: Sequence[Step]) -> tuple[Curve, CurvePoint]:
     problem, exact = newton(curve, lam, rough.point, hessian.stand_in(), None, ACCURATE)
     if exact.iterations:
         hessian = examined(curve, problem, exact.point)
-    direction = tangent(curve, problem, hessian, before)
+    direction = tangent(curve, problem, hessian, before).scaled(way)
     position = (earlier[-1].arclength or 0.0) if earlier else 0.0
     return curve, curve_point(curve, hessian, rough.then(exact), direction, position)
 

@@ -20,13 +20,16 @@ class Survey(NamedTuple):
     hessian: Hessian
 
 
-def survey(run: Run, lam: float, point: Point, metric: Metric) -> Survey:
-    """Examine a critical point, and measure the lengths of the curve through it."""
+def survey(run: Run, lam: float, point: Point, metric: Metric, known: Metric | None = None) -> Survey:
+    """Examine a critical point, and measure the lengths of the curve through it.
+
+    `known` is the ruler of a branch that leads there.
+    """
     rough = Curve(run, metric, run.least_length(lam, point, metric))
     problem = rough.at(lam, metric)
     hessian = examined(rough, problem, point)
     metric = hessian.stand_in()
-    weights = ruler(run, lam, point, metric)
+    weights = ruler(run, lam, point, metric, known)
     # A secant, since a load may start from rest, as the square of a voltage does.
     later = inward(run, lam)
     change = run.at(later).riemannian_gradient(point) - problem.riemannian_gradient(

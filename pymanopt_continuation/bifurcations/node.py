@@ -1,0 +1,120 @@
+"""A fold or branch point of a diagram, and the branches that leave it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..tracking import Event, Step
+from ..tracking.arclength.correction import examined
+from ..tracking.arclength.kernel import Kernel
+from ..tracking.records import Landmark, position
+from .branch import Branch
+from .exits import Exit
+from .sphere import Sphere
+from .walk import Lengths
+
+# Events are the same node if they are this close in λ, as a share of the interval. The
+# solver takes closer ones for one event.
+SAME_PARAMETER = 2e-5
+
+# They must also be this close in arclength. The two sides of a pitchfork are twice as
+# far apart over that change in λ.
+SAME_PLACE = 2e-3
+
+# A branch takes an exit if it crosses the sphere this many times nearer to that than
+# to any other. If in doubt the exit is walked, and then found to be known.
+NEARER = 4
+
+# The search for that crossing starts this far from the node, inside the smallest sphere.
+FIRST_REACH = 1e-9
+
+# The crossing is located to this share of its distance.
+PRECISION = 1e-3
+
+
+@dataclass(eq=False)
+class Node:
+    """An event, the step on it, and its exits.
+
+    `is_copy` says that a symmetry maps it to an earlier node.
+    """
+
+    step: Step
+    lengths: Lengths
+    sphere: Sphere | None = None
+    exits: list[Exit] = field(default_factory=list)
+    # The branches through it, each with the position at which it passes.
+    visits: list[tuple[Branch, float]] = field(default_factory=list)
+    is_copy: bool = False
+
+    @classmethod
+    def at(cls, event: Event, kernel: Kernel) -> "Node":
+        """Record an event. The eigenvalues that vanish there count as null."""
+        problem, point, index = kernel.problem, kernel.point, kernel.morse_index
+        lowest = 0.0
+        if index:
+            lowest = examined(kernel.curve, problem, point).lowest_eigenvalue()
+        step = Step(
+            event.parameter,
+            point,
+            problem.cost(point),
+            problem.gradient_norm(point),
+            gradient_norms=(problem.gradient_norm(point),),
+            is_minimum=None if index == 0 else False,
+            events=(event,),
+            lowest_eigenvalue=lowest,
+            morse_index=index,
+        )
+        return cls(step, Lengths.of(kernel.curve))
+
+    @property
+    def event(self) -> Event:
+        """The event that first showed the node."""
+        return self.step.events[0]
+
+    def mark_exits(self, branch: Branch, where: float) -> None:
+        """Note that the exits are taken through which a branch passes the node."""
+        for place in self._crossings(branch, where) if self.exits else ():
+            gaps = np.array([np.linalg.norm(place - e.place) for e in self.exits])
+            nearest, second = np.sort([*gaps, 1.0, 1.0])[:2]
+            if NEARER * nearest <= second:
+                self.exits[int(np.argmin(gaps))].is_taken = True
+
+    def _crossings(self, branch: Branch, where: float) -> Iterator[np.ndarray]:
+        """Yield the places at which a branch enters and leaves the sphere."""
+
+        def place(reach: float) -> np.ndarray:
+            assert self.sphere is not None
+            return self.sphere.place_of(*branch.at(where + reach))
+
+        def excess(reach: float) -> float:
+            return float(np.linalg.norm(place(reach))) - 1
+
+        for room in (-where, branch.length - where):
+            if abs(room) <= FIRST_REACH or excess(0.0) >= 0:
+                continue
+            # The branch may come back, so the search goes outwards.
+            for reach in np.geomspace(np.copysign(FIRST_REACH, room), room, 20):
+                if excess(reach) > 0:
+                    yield place(brentq(excess, 0, reach, rtol=PRECISION))
+                    break
+
+
+def singular_ends(branch: Branch, span: float) -> Iterator[Event]:
+    """Yield an event for each end of a branch that is itself a singular point.
+
+    The solver reports those only where an eigenvalue crosses zero.
+    """
+    path = branch.result.path
+    for steps in (path[:], path[::-1]) if len(path) > 1 else ():
+        end, regular = steps[0], min(steps[1:3][::-1], key=lambda step: step._nullity)
+        if end._nullity > regular._nullity:
+            event = Event("branch", end.parameter, end.point)
+            yield replace(
+                event,
+                _tangent=(end.tangent, end.parameter_rate or 0.0),
+                _arclength=position(end),
+                _landmark=Landmark(regular.parameter, regular.point),
+            )

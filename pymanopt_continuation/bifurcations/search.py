@@ -1,0 +1,243 @@
+"""The search for a diagram's branches, and its record of what has been walked.
+
+Exits are walked in the order in which they were found. An executor only walks them
+ahead of time, so the diagram is the same with it as without.
+"""
+
+import math
+from collections import deque
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._status import Halt
+from ..tracking import ArclengthSolver, Event, Path, Step
+from ..tracking.arclength.curve import Rejected
+from ..tracking.arclength.kernel import kernel_at
+from ..tracking.records import event_position
+from ..tracking.run import RESOLUTION, Run
+from .branch import Branch
+from .exits import Exit, first_exits, wider_exits
+from .node import SAME_PARAMETER, SAME_PLACE, Node, singular_ends
+from .progress import Tally
+from .sphere import Sphere
+from .walk import Departure, Walk, Walked
+
+
+@dataclass(eq=False)
+class Pending:
+    """An exit that is waiting its turn, and its walk if an executor has that."""
+
+    node: Node
+    exit: Exit
+    future: Future | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it still has to be walked."""
+        return not self.exit.is_taken and self.exit in self.node.exits
+
+
+class Search:
+    """Collects branches and nodes, and a sentence for each thing that it had to leave.
+
+    `run` serves all the work between the walks, so that sparsity is found once.
+    """
+
+    def __init__(
+        self,
+        solver: ArclengthSolver,
+        problem: Any,
+        run: Run,
+        max_branches: int,
+        executor: Executor | None,
+        tally: Tally,
+    ) -> None:
+        self._solver, self._problem, self._run = solver, problem, run
+        self._max_branches, self._executor, self._tally = max_branches, executor, tally
+        self.branches: list[Branch] = []
+        self.nodes: list[Node] = []
+        self.gaps: list[str] = []
+        self._queue: deque[Pending] = deque()
+        self._is_full = False
+
+    def explore(self, first: Walked) -> None:
+        """Go on from the first run, until no exit is left or something stops that."""
+        try:
+            self._add(first)
+            start = first.result.path[0]
+            if start.parameter != self._run.first and first.lengths:
+                back = Walk(
+                    self._solver, self._problem, start.parameter, start.point, way=-1
+                )
+                self._add(back(self._show))
+            while self._queue and not self._is_full:
+                self._submit()
+                pending = self._queue.popleft()
+                if pending.is_open:
+                    self._take(pending)
+        except KeyboardInterrupt:
+            self.gaps.append("The search was interrupted")
+        finally:
+            for pending in self._queue:
+                if pending.future:
+                    pending.future.cancel()
+
+    def _walk(self, pending: Pending) -> Walk:
+        node, found = pending.node, pending.exit
+        departure = Departure(node.step, node.lengths, found.nullity)
+        return Walk(
+            self._solver, self._problem, found.parameter, found.point, departure
+        )
+
+    def _submit(self) -> None:
+        """Hand the executor as many exits as may still be needed, and no others."""
+        room = self._max_branches + 1 - len(self.branches)
+        for pending in self._queue if self._executor else ():
+            if not pending.is_open:
+                if pending.future:
+                    pending.future.cancel()
+            elif (room := room - 1) >= 0 and self._executor and not pending.future:
+                pending.future = self._executor.submit(self._walk(pending))
+
+    def _show(self, _: Step | None = None) -> None:
+        self._tally.show(f"{len(self.branches)} branches, {self._left()} to try")
+
+    def _left(self) -> int:
+        return sum(pending.is_open for pending in self._queue)
+
+    def _take(self, pending: Pending) -> None:
+        """Walk an exit, and add what that finds."""
+        node = pending.node
+        pending.exit.is_taken = True
+        self._show()
+        try:
+            if pending.future:
+                walked = pending.future.result()
+            else:
+                walked = self._walk(pending)(self._show)
+        except Exception as error:
+            lam = node.step.parameter
+            self.gaps.append(f"A branch from λ = {lam:.8g} raised {error!r}")
+            return
+        if walked.is_refuted:
+            self._split_family(node, pending.exit)
+        else:
+            self._add(walked, node)
+
+    def _split_family(self, node: Node, family: Exit) -> None:
+        """Look further out for the branches of a family that was no orbit."""
+        assert node.sphere is not None
+        if found := wider_exits(node.sphere, family):
+            node.sphere, node.exits = found
+            for branch, where in node.visits:
+                node.mark_exits(branch, where)
+            self._queue.extend(Pending(node, found) for found in node.exits)
+            return
+        self.gaps.append(
+            f"The branches from λ = {node.step.parameter:.8g} differ too little there "
+            "to be told apart, though no symmetry joins them, and only one was followed"
+        )
+        family.nullity, family.is_taken = 0, False
+        self._queue.appendleft(Pending(node, family))
+
+    def _add(self, walked: Walked, origin: Node | None = None) -> None:
+        """Keep the part of a run that is new, and queue the exits of its nodes."""
+        result, path = walked.result, walked.result.path
+        # A path that came from another process has left the problem behind.
+        result.path = Path(path, self._run.geometry, self._run.family, path._tolerance)
+        if walked.lengths is None or result.path[0].arclength is None:
+            self.gaps.append(f"A branch failed. {result.stopping_criterion[:-1]}")
+        elif len(result.path) > 1 or not result.success:
+            branch = Branch(result, walked.lengths)
+            if walked.is_interrupted:
+                self.branches.append(branch)
+            elif new := self._new_part(branch, origin):
+                self._keep(new)
+        if walked.is_interrupted:
+            raise KeyboardInterrupt
+
+    def _new_part(self, branch: Branch, origin: Node | None) -> Branch | None:
+        """Cut a branch where it runs into what is known, its own past included."""
+        for event, step in branch.samples():
+            before = event_position(event) if event else 0.0
+            known = [(other, math.inf) for other in self.branches]
+            for other, end in [*known, (branch, before)]:
+                if (where := other.find(self._run, step, end)) is None:
+                    continue
+                if event:
+                    node = self._node(event)
+                    return branch.ending_at(event, node.step) if node else branch
+                if origin:
+                    self._note_copy(origin, other, where)
+                return None
+        return branch
+
+    def _note_copy(self, node: Node, branch: Branch, where: float) -> None:
+        """Pair a node with its image, given a branch that is the image of its exit's."""
+        gap = SAME_PARAMETER * self._run.span
+        ends = [
+            (abs(passes - where), index)
+            for index, other in enumerate(self.nodes)
+            for visitor, passes in other.visits
+            if visitor is branch
+            and abs(other.step.parameter - node.step.parameter) <= gap
+        ]
+        image, index = min(ends, default=(0, None))[1], self.nodes.index(node)
+        if image is not None and image != index:
+            self.nodes[max(image, index)].is_copy = True
+
+    def _keep(self, branch: Branch) -> None:
+        if len(self.branches) == self._max_branches:
+            self._is_full = True
+            self.gaps.append(
+                f"max_branches = {self._max_branches} was reached. Raise it, or "
+                "shorten the interval"
+            )
+            return
+        self.branches.append(branch)
+        result, number = branch.result, len(self.branches) - 1
+        self._tally.note(f"Branch {number}: {result.stopping_criterion}")
+        if not result.success:
+            self.gaps.append(f"Branch {number} failed. {result.stopping_criterion[:-1]}")
+        elif np.ptp(result.path.parameters) <= RESOLUTION * self._run.span:
+            self.gaps.append(
+                f"λ does not change along branch {number}, so no eigenvalue shows where "
+                "others cross it"
+            )
+        for event in [*result.events, *singular_ends(branch, self._run.span)]:
+            if node := self._node(event):
+                node.visits.append((branch, event_position(event)))
+                node.mark_exits(*node.visits[-1])
+
+    def _node(self, event: Event) -> Node | None:
+        """Return the node at an event, which is examined if it is new."""
+        for node in self.nodes:
+            if abs(node.step.parameter - event.parameter) > SAME_PARAMETER * self._run.span:
+                continue
+            curve = node.lengths.curve(self._run)
+            if curve.distance(node.step, event.point, event.parameter) <= SAME_PLACE:
+                return node
+        known = len(self.nodes)
+        try:
+            self._examine(event)
+        except Exception as error:
+            halt = error.halt if isinstance(error, Rejected) else error
+            cause = halt.detail if isinstance(halt, Halt) else f"{error!r} was raised"
+            self.gaps.append(
+                f"The branches from λ = {event.parameter:.8g} were not found: {cause}"
+            )
+        return self.nodes[-1] if len(self.nodes) > known else None
+
+    def _examine(self, event: Event) -> None:
+        self._show()
+        kernel = kernel_at(self._run, event)
+        node = Node.at(event, kernel)
+        self.nodes.append(node)
+        # Other branches cross a fold at which several eigenvalues vanish.
+        if event.kind == "branch" or len(kernel.vectors) > 1:
+            node.step = replace(node.step, events=(replace(event, kind="branch"),))
+            node.sphere, node.exits = first_exits(Sphere(kernel))
+            self._queue.extend(Pending(node, found) for found in node.exits)

@@ -1,0 +1,204 @@
+"""Following one branch of a diagram, as a task that an executor can run."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._status import Halt, Status
+from ..geometry.arrays import Point
+from ..hessian import Metric
+from ..tracking import ArclengthSolver, ContinuationResult, Step
+from ..tracking.arclength.correction import EXACT, correct, examined
+from ..tracking.arclength.curve import Curve, CurvePoint, Direction, Rejected
+from ..tracking.arclength.loop import Beginning, CurveFollower
+from ..tracking.arclength.singularities import STRAY, way
+from ..tracking.arclength.start import first_point
+from ..tracking.dense import between
+from ..tracking.run import Run, Start
+
+# A branch is looked at again at this share of the way from its node to its exit, in
+# case an event lies inside the sphere.
+INNER = 1 / 16
+
+INTERRUPTED = "it was interrupted"
+
+
+class Lengths(NamedTuple):
+    """What defines the arclength of a branch, in a form that pickles."""
+
+    stiffness: np.ndarray | None
+    unit: float
+
+    @classmethod
+    def of(cls, curve: Curve) -> "Lengths":
+        """Return those of a curve."""
+        return cls(curve.ruler.stiffness, curve.unit)
+
+    def curve(self, run: Run) -> Curve:
+        """Return a curve of a run, with these lengths."""
+        ruler = Metric(run.geometry)
+        if self.stiffness is not None:
+            ruler = ruler.with_stiffness(self.stiffness)
+        return Curve(run, ruler, self.unit)
+
+
+class Departure(NamedTuple):
+    """The step at a node, the lengths there, and the `nullity` of the exit."""
+
+    fork: Step
+    lengths: Lengths
+    nullity: int
+
+
+class Walked(NamedTuple):
+    """A run, and its lengths if it got so far.
+
+    `is_refuted` says that it stood for a family, and was stopped since that is no orbit.
+    """
+
+    result: ContinuationResult
+    lengths: Lengths | None
+    is_refuted: bool
+    is_interrupted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """A run from an exit or, with no `departure`, one `way` from the diagram's start."""
+
+    solver: ArclengthSolver
+    problem: Any
+    parameter: float | None
+    point: Point | None
+    departure: Departure | None = None
+    way: int = 1
+
+    def __call__(self, callback: Callable[[Step], None] | None = None) -> Walked:
+        """Follow the branch."""
+        driver = self.solver._driver(
+            self.problem,
+            self.point,
+            self.parameter,
+            (),
+            callback,
+            (),
+            None,
+            {},
+            self._loop,
+        )
+        silent = driver.options._replace(verbosity=0)
+        result = replace(driver, options=silent, keep_every=1, warn=False).result()
+        walker = driver.loop
+        assert isinstance(walker, Walker)
+        return Walked(result, walker.lengths, walker.is_refuted, walker.is_interrupted)
+
+    def _loop(self, start: Start, _: None) -> "Walker":
+        run = Run(start)
+        if self.departure is None:
+            begin = partial(first_point, run, (), self.way)
+        else:
+            begin = partial(_first_point, run, self.departure)
+        return Walker(run, begin, self.solver._max_step, self.departure)
+
+
+class Walker(CurveFollower):
+    """The arclength loop, with the node put first. An error ends only this branch."""
+
+    def __init__(
+        self, run: Run, begin: Beginning, max_step: float, departure: Departure | None
+    ) -> None:
+        super().__init__(run, begin, max_step)
+        self._departure = departure
+        self.lengths = departure.lengths if departure else None
+        self.is_refuted = self.is_interrupted = False
+
+    def steps(self) -> Iterator[Step]:
+        """Yield the node, if there is one, and every later step."""
+        try:
+            yield from self._steps_from_node()
+        except Halt:
+            raise
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+            raise Halt(Status.STOPPED_BY_CALLBACK, INTERRUPTED) from None
+        except Exception as error:
+            if self.lengths is None:
+                raise  # The diagram has not begun, so this is bad input.
+            raise Halt(
+                Status.CORRECTOR_FAILED,
+                f"{error!r} was raised",
+                remedy="Make the cost return NaN where it is not defined",
+            ) from None
+
+    def _steps_from_node(self) -> Iterator[Step]:
+        departure = self._departure
+        for count, step in enumerate(super().steps()):
+            if not count:
+                self.lengths = Lengths.of(self._curve)
+                if departure:
+                    yield _fork_before(self._curve, departure.fork, step)
+            if departure and step._nullity < departure.nullity:
+                self.is_refuted = True
+                raise Halt(Status.STOPPED_BY_CALLBACK)
+            yield step
+
+
+def corrected(
+    curve: Curve, guess: tuple[float, Point], heading: Direction, fixed: bool = False
+) -> CurvePoint:
+    """Correct a guess that has no neighbour: across a `heading`, or at `fixed` λ."""
+    lam, point = guess
+    metric = examined(curve, curve.at(lam, curve.metric), point).stand_in()
+    vector, rate = heading.scaled(1 / curve.norm(point, heading))
+    step = Step(lam, point, math.nan, math.nan, tangent=vector, parameter_rate=rate)
+    return correct(curve, CurvePoint(step, metric), guess, 0.0, fixed=fixed, aim=EXACT)
+
+
+def _first_point(run: Run, departure: Departure) -> tuple[Curve, CurvePoint]:
+    """Correct the exit, and go back from there if that shows an event on the way."""
+    curve, fork = departure.lengths.curve(run), departure.fork
+    outer = _beside(curve, fork, (run.start.parameter, run.start.point))
+    ends = _fork_before(curve, fork, outer.step), outer.step
+    guess = between(run.geometry, ends, 1, INNER * outer.position)
+    try:
+        inner = _beside(curve, fork, guess)
+    except Rejected:
+        return curve, outer
+    is_sound = (
+        curve.distance(inner.step, *guess[::-1]) <= STRAY * inner.position
+        and inner.spectrum.nullity == outer.spectrum.nullity
+    )
+    has_event = (
+        inner.step.morse_index != outer.step.morse_index
+        or way(curve, inner) * way(curve, outer) < 0
+    )
+    return curve, inner if is_sound and has_event else outer
+
+
+def _beside(curve: Curve, fork: Step, guess: tuple[float, Point]) -> CurvePoint:
+    """Correct a guess near a node, and point its tangent away from that."""
+    lam, point = guess
+    back = Direction(curve.geometry.chord(point, fork.point), fork.parameter - lam)
+    found = corrected(curve, guess, back.scaled(-1))
+    length = curve.distance(fork, found.step.point, found.step.parameter)
+    return found.changed(arclength=length, step_size=length)
+
+
+def _fork_before(curve: Curve, fork: Step, step: Step) -> Step:
+    """Give a node the tangent of the parabola that joins it to a step."""
+    chord = curve.chord(fork, step.point, step.parameter).scaled(1 / step.step_size)
+    vector = curve.geometry.transport(step.point, fork.point, step.tangent)
+    tangent = chord.scaled(2).plus(-1, Direction(vector, step.parameter_rate or 0.0))
+    if tangent.rate * chord.rate < 0:  # On a pitchfork that is the parabola's error.
+        tangent = tangent._replace(rate=0.0)
+    return replace(
+        fork,
+        tangent=tangent.vector,
+        parameter_rate=tangent.rate,
+        arclength=0.0,
+        events=(replace(fork.events[0], _tangent=tangent, _arclength=0.0),),
+    )
