@@ -263,7 +263,7 @@ def bifurcation_diagram(
             search.explore(first)
     finally:
         tally.close()
-    nodes = [node.step for node in search.nodes if not node.is_copy]
+    nodes = [node.best_step() for node in search.nodes if not node.is_copy]
     diagram = BifurcationDiagram(problem, search.branches, nodes, search.gaps)
     tally.note(diagram.stopping_criterion, level=1)
     if solver._warn and not diagram.success:

@@ -29,8 +29,8 @@ MAX_TERMS = 600
 # A fit takes this many samples for each term, so that its residual shows its error.
 OVERSAMPLING = 2
 
-# A higher degree that does not cut the error by this factor has met noise.
-LEAST_GAIN = 3
+# A fit with a larger error than this has met noise or a pole, and no degree will do.
+HOPELESS = 0.1
 
 # A fit with a larger error than this is not used, and a smaller sphere is tried.
 MAX_MISFIT = 1e-4
@@ -109,34 +109,20 @@ def wider_exits(sphere: Sphere, family: Exit) -> tuple[Sphere, list[Exit]] | Non
 
 
 def _exits(sphere: Sphere) -> list[Exit]:
-    zeros = [zero for zero in _zeros(sphere) if _is_inside(sphere, zero)]
-    points = [sphere.reduced(zero.place)[:2] for zero in zeros]
-    shared = len(sphere.kernel.orbit)
-    if shared and any(zero.dimension for zero in zeros):
-        # The orbit of the known branch may shrink to a point here. What is left of it
-        # shows on the branches that belong to no family.
-        curve, metric = sphere.kernel.curve, sphere.kernel.metric
-        for zero, (lam, point) in zip(zeros, points, strict=True):
-            if not zero.dimension:
-                hessian = examined(curve, curve.at(lam, metric), point)
-                shared = min(shared, hessian.eigenpairs().nullity)
-    return [
-        Exit(zero.place, lam, point, zero.dimension + shared if zero.dimension else 0)
-        for zero, (lam, point) in zip(zeros, points, strict=True)
-    ]
-
-
-def _is_inside(sphere: Sphere, zero: Zero) -> bool:
-    """Tell whether a zero lies within the interval."""
-    return bool(sphere.inward * zero.place[-1] >= 0)
+    exits = []
+    for zero in _zeros(sphere):
+        if sphere.inward * zero.place[-1] >= 0:  # It lies within the interval.
+            lam, point, _ = sphere.reduced(zero.place)
+            nullity = zero.dimension + len(sphere.kernel.orbit) if zero.dimension else 0
+            exits.append(Exit(zero.place, lam, point, nullity))
+    return exits
 
 
 def _zeros(sphere: Sphere) -> list[Zero]:
-    """Raise the degree until all zeros are clear, or the fit gets no better."""
+    """Raise the degree until all zeros are clear, or the fit is as good as it gets."""
     rng, variables = np.random.default_rng(0), sphere.variables
     places, forces = np.empty((0, variables)), list[Array]()
     degrees = [d for d in DEGREES if term_count(variables, d) <= MAX_TERMS]
-    before = math.inf
     for degree in degrees:
         count = OVERSAMPLING * term_count(variables, degree) - len(places)
         new = unit_vectors(rng, count, variables)
@@ -146,17 +132,15 @@ def _zeros(sphere: Sphere) -> list[Zero]:
         places = np.vstack([places, new])
         model = Polynomial.fitted(places, np.array(forces), degree)
 
-        is_final = degree == degrees[-1] or model.misfit > before / LEAST_GAIN
-        before = model.misfit
+        if model.misfit > HOPELESS:
+            break
         if model.misfit <= MAX_MISFIT:
             zeros = zeros_of(model, MAX_EXITS)
             if len(zeros) > MAX_EXITS:
                 detail = f"over {MAX_EXITS} branches leave it, which is too many"
                 raise Halt(Status.CORRECTOR_FAILED, detail)
             are_clear = all(zero.slope**2 > CLEAR * model.misfit for zero in zeros)
-            if are_clear or is_final or model.misfit <= LEAST_MISFIT:
+            if are_clear or model.misfit <= LEAST_MISFIT or degree == degrees[-1]:
                 return zeros
-        if is_final:
-            break
     detail = "the gradient is too noisy there, or not smooth"
     raise Rejected(Halt(Status.CORRECTOR_FAILED, detail))

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from ..tracking import Event, Step
 from ..tracking.arclength.correction import examined
 from ..tracking.arclength.kernel import Kernel
-from ..tracking.records import Landmark, position
+from ..tracking.records import Landmark, event_position, position
+from ..tracking.run import RESOLUTION
 from .branch import Branch
 from .exits import Exit
 from .sphere import Sphere
@@ -45,8 +46,8 @@ class Node:
     lengths: Lengths
     sphere: Sphere | None = None
     exits: list[Exit] = field(default_factory=list)
-    # The branches through it, each with the position at which it passes.
-    visits: list[tuple[Branch, float]] = field(default_factory=list)
+    # The branches through it, each with its own event there.
+    visits: list[tuple[Branch, Event]] = field(default_factory=list)
     is_copy: bool = False
 
     @classmethod
@@ -70,12 +71,37 @@ class Node:
         return cls(step, Lengths.of(kernel.curve))
 
     @property
-    def event(self) -> Event:
-        """The event that first showed the node."""
-        return self.step.events[0]
+    def kind(self) -> str:
+        """A fold that other branches cross is a branch point too."""
+        event = self.step.events[0]
+        if self.sphere is None:
+            return event.kind
+        is_alone = len(self.exits) == 2 and not any(e.nullity for e in self.exits)
+        return "fold" if is_alone and not _rate(event) else "branch"
 
-    def mark_exits(self, branch: Branch, where: float) -> None:
+    def best_step(self) -> Step:
+        """Return the step as the steepest branch in λ located it, which is best."""
+        events = [self.step.events[0], *(event for _, event in self.visits)]
+        # The event that begins a branch is only a copy.
+        event = max(events, key=lambda e: abs(_rate(e)) * (event_position(e) > 0))
+        events = [replace(event, kind=self.kind) if event.kind != self.kind else event]
+        return replace(
+            self.step,
+            parameter=event.parameter,
+            point=event.point,
+            events=tuple(events),
+        )
+
+    def has_plausible_exits(self) -> bool:
+        """Tell whether branches enter as often as they leave, and another one does."""
+        if self.sphere is None or self.sphere.inward:
+            return True
+        is_even = len(self.exits) % 2 == 0 or any(e.nullity for e in self.exits)
+        return is_even and (len(self.exits) > 2 or self.step.events[0].kind == "fold")
+
+    def mark_exits(self, branch: Branch, event: Event) -> None:
         """Note that the exits are taken through which a branch passes the node."""
+        where = event_position(event)
         for place in self._crossings(branch, where) if self.exits else ():
             gaps = np.array([np.linalg.norm(place - e.place) for e in self.exits])
             nearest, second = np.sort([*gaps, 1.0, 1.0])[:2]
@@ -102,6 +128,11 @@ class Node:
                     break
 
 
+def _rate(event: Event) -> float:
+    assert event._tangent is not None
+    return event._tangent[1]
+
+
 def singular_ends(branch: Branch, span: float) -> Iterator[Event]:
     """Yield an event for each end of a branch that is itself a singular point.
 
@@ -111,10 +142,12 @@ def singular_ends(branch: Branch, span: float) -> Iterator[Event]:
     for steps in (path[:], path[::-1]) if len(path) > 1 else ():
         end, regular = steps[0], min(steps[1:3][::-1], key=lambda step: step._nullity)
         if end._nullity > regular._nullity:
-            event = Event("branch", end.parameter, end.point)
-            yield replace(
-                event,
-                _tangent=(end.tangent, end.parameter_rate or 0.0),
+            rate = end.parameter_rate or 0.0
+            yield Event(
+                "branch",
+                end.parameter,
+                end.point,
+                _tangent=(end.tangent, rate * (abs(rate) > RESOLUTION * span)),
                 _arclength=position(end),
                 _landmark=Landmark(regular.parameter, regular.point),
             )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._status import Halt
+from .._status import Halt, Status
 from ..tracking import ArclengthSolver, Event, Path, Step
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import kernel_at
@@ -132,8 +132,8 @@ class Search:
         assert node.sphere is not None
         if found := wider_exits(node.sphere, family):
             node.sphere, node.exits = found
-            for branch, where in node.visits:
-                node.mark_exits(branch, where)
+            for branch, event in node.visits:
+                node.mark_exits(branch, event)
             self._queue.extend(Pending(node, found) for found in node.exits)
             return
         self.gaps.append(
@@ -179,9 +179,9 @@ class Search:
         """Pair a node with its image, given a branch that is the image of its exit's."""
         gap = SAME_PARAMETER * self._run.span
         ends = [
-            (abs(passes - where), index)
+            (abs(event_position(event) - where), index)
             for index, other in enumerate(self.nodes)
-            for visitor, passes in other.visits
+            for visitor, event in other.visits
             if visitor is branch
             and abs(other.step.parameter - node.step.parameter) <= gap
         ]
@@ -209,8 +209,8 @@ class Search:
             )
         for event in [*result.events, *singular_ends(branch, self._run.span)]:
             if node := self._node(event):
-                node.visits.append((branch, event_position(event)))
-                node.mark_exits(*node.visits[-1])
+                node.visits.append((branch, event))
+                node.mark_exits(branch, event)
 
     def _node(self, event: Event) -> Node | None:
         """Return the node at an event, which is examined if it is new."""
@@ -238,6 +238,7 @@ class Search:
         self.nodes.append(node)
         # Other branches cross a fold at which several eigenvalues vanish.
         if event.kind == "branch" or len(kernel.vectors) > 1:
-            node.step = replace(node.step, events=(replace(event, kind="branch"),))
             node.sphere, node.exits = first_exits(Sphere(kernel))
             self._queue.extend(Pending(node, found) for found in node.exits)
+        if not node.has_plausible_exits():
+            raise Halt(Status.CORRECTOR_FAILED, "some that must exist do not show")

@@ -26,6 +26,10 @@ DESCENT_SOFTENING = 10
 # A probe moves each part by this share of its size: enough to round it differently.
 JITTER = 4 * EPS
 
+# An entry that is a few units of rounding often comes out the same after that. This
+# share changes it even beside a fold, where it hardly depends on the point.
+WIDE_JITTER = 1e-12
+
 # Rows of the Hessian whose sizes are within this factor need no equilibrating: their
 # parts' stiffnesses then differ by its square at most.
 ALIKE = 1e3
@@ -72,11 +76,11 @@ def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) ->
     return replace(metric, trusted=trusted)
 
 
-def aside(geometry: Geometry, point: Point, step: Tangent) -> Point:
+def aside(geometry: Geometry, point: Point, step: Tangent, share: float = JITTER) -> Point:
     """Take a step, and a little more, so that every entry rounds differently."""
     jitter = geometry.seeded_tangent(point, np.random.default_rng(0))
     lengths = geometry.part_norms(point, jitter)
-    factors = JITTER * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
+    factors = share * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
     return geometry.retraction(point, step + geometry.scaled(jitter, factors))
 
 
@@ -93,7 +97,7 @@ def _is_noise(
     roots = np.sqrt(np.repeat(stiffness, frame.part_dimensions))
     scales = np.divide(1, roots, out=np.zeros(frame.size), where=roots > 0)
     gradient = frame.coordinates(problem.riemannian_gradient(point))
-    other = aside(geometry, point, frame.vector(-(scales**2) * gradient))
+    other = aside(geometry, point, frame.vector(-(scales**2) * gradient), WIDE_JITTER)
     probe = scales * random_signs(np.random.default_rng(0), frame.size)
     vector = geometry.transport(point, other, frame.vector(probe))
     product = problem.riemannian_hessian(other, vector)

@@ -12,9 +12,9 @@ from ...problem.frozen import FrozenProblem
 from ..records import Event, Landmark
 from ..run import Run
 from .correction import examined
-from .curve import Curve
+from .curve import Curve, Direction
 from .lengths import inward, unit_at_fork
-from .survey import survey
+from .survey import ROUGH, survey
 
 # An eigenvalue vanishes if it is below this share of its value at the landmark. Its
 # zero is then about as near as the solver needs to take two crossings for one event.
@@ -26,6 +26,13 @@ REGULAR = 3e-2
 
 # An eigenvalue within this factor of one that vanishes does so too.
 ALIKE = 3
+
+# Eigenvalues are differenced over this arclength, which noise and curvature both allow.
+NUDGE = 1e-3
+
+# An orbit shrinks to a point if its eigenvalues change by this share of the fastest
+# change. Directions that were carried from the landmark get some by their error alone.
+SHRINKING = 0.5
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,9 @@ def kernel_at(run: Run, event: Event) -> Kernel:
     null = [vector for vector, flag in zip(vectors, is_null, strict=True) if flag]
     carried = [run.geometry.transport(landmark.point, point, v) for v in symmetries]
     orbit, rest = _split(metric, point, null, carried[: len(null) - 1])
+    if orbit and event.kind == "branch":
+        orbit, shrunk = _lasting(curve, problem, point, orbit, rest)
+        rest += shrunk
     rest = _aligned(curve.ruler, rest)
 
     unit = unit_at_fork(run, lam, point, metric, curve.ruler, rest[0])
@@ -136,6 +146,41 @@ def _split(
     overlaps = [[metric.inner(point, v, guess) for guess in guesses] for v in null]
     turned = [combined(column, null) for column in np.linalg.svd(overlaps)[0].T]
     return turned[: len(guesses)], turned[len(guesses) :]
+
+
+def _lasting(
+    curve: Curve,
+    problem: FrozenProblem,
+    point: Point,
+    orbit: list[Tangent],
+    rest: list[Tangent],
+) -> tuple[list[Tangent], list[Tangent]]:
+    """Divide an orbit's directions into those that last at a branch point, and others.
+
+    Where a branch regains a symmetry, its orbit shrinks to a point. The eigenvalues of
+    those directions then change with λ, as those of the `rest` do.
+    """
+    geometry, lam, null = curve.geometry, problem.parameter, orbit + rest
+    rate = problem.gradient_derivative(point)
+    drift = MatrixFree(problem, point, null=null).solve(-1.0 * rate, ROUGH)
+    move = Direction(drift, 1.0).scaled(inward(curve.run, lam) - lam)
+    move = move.scaled(NUDGE / curve.norm(point, move))
+    there = geometry.retraction(point, move.vector)
+    moved = curve.run.at(lam + move.rate)
+
+    def changes(vector: Tangent) -> list[float]:
+        product = moved.riemannian_hessian(
+            there, geometry.transport(point, there, vector)
+        )
+        change = geometry.transport(there, point, product)
+        change = change - problem.riemannian_hessian(point, vector)
+        return [float(geometry.inner_product(point, change, v)) for v in null]
+
+    matrix = np.array([changes(vector) for vector in null])
+    directions, sizes, _ = np.linalg.svd(matrix[: len(orbit)])
+    turned = [combined(column, orbit) for column in directions.T]
+    count = int(np.sum(sizes > SHRINKING * np.linalg.norm(matrix, 2)))
+    return turned[count:], turned[:count]
 
 
 def _aligned(ruler: Metric, vectors: list[Tangent]) -> list[Tangent]:
