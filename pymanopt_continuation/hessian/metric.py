@@ -53,6 +53,8 @@ class Metric:
         direction as the weights alone do, so that eigenvalues mean the same in both.
     spectrum : Spectrum or None
         The eigenvalues at the last point that was examined.
+    noise : ndarray or None
+        For each part, the largest diagonal that has proved to be noise.
     """
 
     geometry: Geometry
@@ -62,6 +64,7 @@ class Metric:
     coupling: Any = None
     inverse: Inverse | None = None
     spectrum: Spectrum | None = None
+    noise: np.ndarray | None = None
 
     def with_stiffness(self, stiffness: np.ndarray) -> "Metric":
         """Return a metric with new weights, and no factor.
@@ -79,7 +82,7 @@ class Metric:
         weights = None
         if len(filled) > 1:
             weights = np.sqrt(filled / _geometric_mean(filled))
-        return Metric(self.geometry, filled, weights, self.trusted, self.coupling)
+        return Metric(self.geometry, filled, weights, self.trusted, self.coupling, noise=self.noise)
 
     @property
     def typical_stiffness(self) -> float:

@@ -26,10 +26,6 @@ DESCENT_SOFTENING = 10
 # A probe moves each part by this share of its size: enough to round it differently.
 JITTER = 4 * EPS
 
-# An entry that is a few units of rounding often comes out the same after that. This
-# share changes it even beside a fold, where it hardly depends on the point.
-WIDE_JITTER = 1e-12
-
 # Rows of the Hessian whose sizes are within this factor need no equilibrating: their
 # parts' stiffnesses then differ by its square at most.
 ALIKE = 1e3
@@ -57,30 +53,33 @@ def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) ->
 
     Each part keeps the larger stiffness. A first value is in doubt, and so is one that
     has fallen by over `MAX_SOFTENING`. It is believed unless it is noise: the first as
-    it is, and the fallen one times that factor.
+    it is, and the fallen one times that factor. Nor is a value believed that is below
+    earlier noise in its part, since beside a fold noise can repeat itself exactly.
     """
     now = _part_means(frame, np.abs(matrix.diagonal()))
     before = problem.metric.trusted
     if before is None:
         before = np.zeros(len(now))
+    noise = np.zeros(len(now)) if problem.metric.noise is None else problem.metric.noise
     trusted = np.maximum(now, before)
     in_doubt = (now > 0) & ((before == 0) | (before > MAX_SOFTENING * now))
     if in_doubt.any():
         believed = np.where(before == 0, now, MAX_SOFTENING * now)
-        is_noise = _is_noise(problem, point, frame, matrix, now)
+        is_noise = _is_noise(problem, point, frame, matrix, now) | (now <= noise)
+        noise = np.where(in_doubt & is_noise, np.maximum(noise, now), noise)
         trusted = np.where(in_doubt, np.where(is_noise, before, believed), trusted)
     metric = problem.metric.with_stiffness(trusted if trusted.any() else now)
     if metric.stiffness is not None and not trusted.all():
         # A guess may be too stiff, but no entry of the matrix may stand out.
         metric = metric.with_stiffness(np.maximum(metric.stiffness, now))
-    return replace(metric, trusted=trusted)
+    return replace(metric, trusted=trusted, noise=noise)
 
 
-def aside(geometry: Geometry, point: Point, step: Tangent, share: float = JITTER) -> Point:
+def aside(geometry: Geometry, point: Point, step: Tangent) -> Point:
     """Take a step, and a little more, so that every entry rounds differently."""
     jitter = geometry.seeded_tangent(point, np.random.default_rng(0))
     lengths = geometry.part_norms(point, jitter)
-    factors = share * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
+    factors = JITTER * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
     return geometry.retraction(point, step + geometry.scaled(jitter, factors))
 
 
@@ -97,7 +96,7 @@ def _is_noise(
     roots = np.sqrt(np.repeat(stiffness, frame.part_dimensions))
     scales = np.divide(1, roots, out=np.zeros(frame.size), where=roots > 0)
     gradient = frame.coordinates(problem.riemannian_gradient(point))
-    other = aside(geometry, point, frame.vector(-(scales**2) * gradient), WIDE_JITTER)
+    other = aside(geometry, point, frame.vector(-(scales**2) * gradient))
     probe = scales * random_signs(np.random.default_rng(0), frame.size)
     vector = geometry.transport(point, other, frame.vector(probe))
     product = problem.riemannian_hessian(other, vector)
