@@ -17,7 +17,14 @@ from .bifurcations import (
 from .composite.problem import CompositeProblem
 from .composite.terms import L1, GroupL1, Max, ProximalTerm, TruncatedSquares
 from .correctors import RiemannianBFGS, RiemannianNewton
-from .plotting import plot_convergence, plot_path, plot_steps, plot_validation
+from .plotting import (
+    plot_convergence,
+    plot_curve,
+    plot_diagram,
+    plot_path,
+    plot_steps,
+    plot_validation,
+)
 from .problem import DerivativeReport, ParametricProblem, check_derivatives
 from .problem.matrix_functions import expm, logm, powm, sqrtm
 from .tracking import (
@@ -68,6 +75,8 @@ __all__ = [
     "karcher_mean",
     "logm",
     "plot_convergence",
+    "plot_curve",
+    "plot_diagram",
     "plot_path",
     "plot_steps",
     "plot_validation",

@@ -56,6 +56,23 @@ def nonnegative_count(value: Any, name: str) -> int:
     return int(nonnegative(value, name))
 
 
+def checked_interval(interval: Any) -> tuple[float, float]:
+    """Return two different finite numbers, or say why `interval` is no such pair."""
+    try:
+        start, end = interval
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"interval must be two numbers, not {interval!r}. Pass (first, last)."
+        ) from None
+    start, end = finite_number(start, "interval[0]"), finite_number(end, "interval[1]")
+    if start == end:
+        raise ValueError(
+            f"interval is empty: both ends are {start}. Pass two different ends; to "
+            "solve at one λ, run an optimizer on problem.at(lam)."
+        )
+    return start, end
+
+
 def accepts(function: Callable[..., Any], count: int) -> bool:
     """Tell whether a function can be called with that many positional arguments."""
     function = undecorated(function)[0]

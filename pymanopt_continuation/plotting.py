@@ -1,4 +1,4 @@
-"""Plots of runs and completions. They need the ``plot`` extra."""
+"""Plots of runs, diagrams and completions. They need the ``plot`` extra."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -7,11 +7,17 @@ import numpy as np
 
 from ._errors import import_extra
 from .applications.completion import Completion
+from .bifurcations import BifurcationCurve, BifurcationDiagram
 from .tracking import ContinuationResult, Step
 from .tracking.dense import between
 from .tracking.records import event_position, position
 
-_MARKERS = {"jump": "x", "fold": "o", "branch": "s", "user": "D"}
+_MARKERS = {"jump": "x", "fold": "o", "branch": "s", "user": "D", "cusp": "^"}
+
+Quantity = str | Callable[[Any, float], float]
+# A line style with rows of λ and a quantity; and such rows for each kind of event.
+Line = tuple[str, np.ndarray]
+Marks = dict[str, list[np.ndarray]]
 
 
 def plot_convergence(results: Any, *, ax: Any = None) -> Any:
@@ -123,56 +129,88 @@ def plot_path(
     matplotlib.axes.Axes
     """
     _check(result, ContinuationResult, "result")
-    path = result.path
-    if callable(quantity):
-        name = getattr(quantity, "__name__", "")
-    else:
-        name, columns = quantity, path.columns()
-        numeric = [key for key, column in columns.items() if column.dtype.kind in "fi"]
-        if quantity not in numeric:
-            raise ValueError(
-                f"quantity {quantity!r} is no numeric column of this path. Pass a "
-                f"function of the point and λ, or one of {', '.join(numeric)}."
-            )
-
-    def curve(index: int, positions: Any) -> np.ndarray:
-        """Return rows of λ and the quantity, between two steps."""
-        pairs = [between(path._geometry, path, index, at) for at in positions]
-        if callable(quantity):
-            values = [np.asarray(quantity(x, lam)).item() for lam, x in pairs]
-        else:
-            ends = [position(path[index - 1]), position(path[index])]
-            shares = (np.asarray(positions) - ends[0]) / (ends[1] - ends[0])
-            known = columns[quantity][index - 1 : index + 1]
-            values = np.interp(shares, [0, 1], known).tolist()
-        return np.column_stack([[lam for lam, _ in pairs], values])
-
-    lines: list[tuple[str, np.ndarray]] = []
-    marks: dict[str, list[np.ndarray]] = {}
-    for index in range(1, len(path)):
-        for dashes, start, end in _pieces(path[index - 1], path[index]):
-            count = 2 if dashes == ":" else 2 + 300 // len(path)
-            rows = curve(index, np.linspace(start, end, count))
-            if lines and lines[-1][0] == dashes:
-                rows = np.vstack([lines.pop()[1], rows[1:]])
-            lines.append((dashes, rows))
-        for event in path[index].events:
-            place = curve(index, [event_position(event)])[0]
+    _check_quantity(result, quantity)
+    marks: Marks = {}
+    for index, step in enumerate(result.path[1:], 1):
+        for event in step.events:
+            place = _rows(result, quantity, index, [event_position(event)])[0]
             marks.setdefault(event.kind, []).append(place)
-
+    lines = _lines(result, quantity)
     ax = _axes(ax)
-    for dashes, rows in lines:
-        (line,) = ax.plot(*rows.T, **{"linestyle": dashes} | style)
-        style = style | {"color": line.get_color(), "label": None}
-    shown = ax.get_legend_handles_labels()[1]
-    for kind, places in marks.items():
-        label, marker = None if kind in shown else kind, "k" + _MARKERS[kind]
-        ax.plot(*np.transpose(places), marker, fillstyle="none", label=label)
-    ax.set_xlabel("λ")
-    if name.isidentifier():
-        ax.set_ylabel(name.replace("_", " "))
-    if ax.get_legend_handles_labels()[1]:
-        ax.legend()
+    _draw(ax, lines, marks, quantity, style)
+    return ax
+
+
+def plot_diagram(
+    diagram: BifurcationDiagram,
+    quantity: str | Callable[[Any, float], float] = "cost",
+    *,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Plot a quantity along every branch, with stability and events marked.
+
+    Minima are solid, and other critical points dashed.
+
+    Parameters
+    ----------
+    diagram : BifurcationDiagram
+        From `bifurcation_diagram`.
+    quantity : str or callable, default "cost"
+        As for `plot_path`. Mirror images coincide unless it tells them apart.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    **style
+        Properties of the lines, such as ``color`` and ``label``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _check(diagram, BifurcationDiagram, "diagram")
+    lines: list[Line] = []
+    for branch in diagram.branches:
+        _check_quantity(branch, quantity)
+        lines += _lines(branch, quantity)
+    ax = _axes(ax)
+    _draw(ax, lines, _event_places(diagram, quantity), quantity, style)
+    return ax
+
+
+def _event_places(diagram: BifurcationDiagram, quantity: Quantity) -> Marks:
+    """Return where each event of a diagram lies, once."""
+    marks: Marks = {}
+    for node in diagram._nodes:
+        if callable(quantity):
+            value = np.asarray(quantity(node.point, node.parameter)).item()
+        else:
+            value = _value(node, quantity)
+        place = np.array([node.parameter, value], float)
+        marks.setdefault(node.events[0].kind, []).append(place)
+    return marks
+
+
+def plot_curve(curve: BifurcationCurve, *, ax: Any = None, **style: Any) -> Any:
+    """Plot a curve of folds or branch points in the plane of λ and μ, with its cusps.
+
+    Parameters
+    ----------
+    curve : BifurcationCurve
+        From `bifurcation_curve`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    **style
+        Properties of the line, such as ``color`` and ``label``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _check(curve, BifurcationCurve, "curve")
+    ax = _axes(ax)
+    ax.plot(curve.parameters, curve.second_parameters, **style)
+    _mark(ax, {"cusp": list(np.array(curve.cusps))} if curve.cusps else {})
+    ax.set(xlabel="λ", ylabel="μ")
     return ax
 
 
@@ -213,6 +251,78 @@ def plot_validation(completion: Completion, *, ax: Any = None) -> Any:
     ax.xaxis.set_inverted(True)
     ax.legend()
     return ax
+
+
+def _rows(
+    result: ContinuationResult, quantity: Quantity, index: int, positions: Any
+) -> np.ndarray:
+    """Return rows of λ and a quantity, between a step and the one before it."""
+    path = result.path
+    pairs = [between(path._geometry, path, index, at) for at in positions]
+    if callable(quantity):
+        values = [np.asarray(quantity(x, lam)).item() for lam, x in pairs]
+    else:
+        steps = path[index - 1 : index + 1]
+        ends = [position(step) for step in steps]
+        shares = (np.asarray(positions) - ends[0]) / (ends[1] - ends[0])
+        known = [_value(step, quantity) for step in steps]
+        values = np.interp(shares, [0, 1], known).tolist()
+    return np.column_stack([[lam for lam, _ in pairs], values])
+
+
+def _value(step: Step, name: str) -> float:
+    """Return a step's entry in a numeric column."""
+    return getattr(step, name, getattr(step.indicators, name, np.nan))
+
+
+def _check_quantity(result: ContinuationResult, quantity: Quantity) -> None:
+    if callable(quantity):
+        return
+    columns = result.path.columns()
+    numeric = [key for key, column in columns.items() if column.dtype.kind in "fi"]
+    if quantity not in numeric:
+        raise ValueError(
+            f"quantity {quantity!r} is no numeric column of this path. Pass a "
+            f"function of the point and λ, or one of {', '.join(numeric)}."
+        )
+
+
+def _lines(result: ContinuationResult, quantity: Quantity) -> list[Line]:
+    """Return a path as stretches of one line style each."""
+    path = result.path
+    lines: list[Line] = []
+    for index in range(1, len(path)):
+        for dashes, start, end in _pieces(path[index - 1], path[index]):
+            count = 2 if dashes == ":" else 2 + 300 // len(path)
+            rows = _rows(result, quantity, index, np.linspace(start, end, count))
+            if lines and lines[-1][0] == dashes:
+                rows = np.vstack([lines.pop()[1], rows[1:]])
+            lines.append((dashes, rows))
+    return lines
+
+
+def _draw(
+    ax: Any, lines: list[Line], marks: Marks, quantity: Quantity, style: dict[str, Any]
+) -> None:
+    """Draw lines in one colour and under one label, and mark their events."""
+    for dashes, rows in lines:
+        (line,) = ax.plot(*rows.T, **{"linestyle": dashes} | style)
+        style = style | {"color": line.get_color(), "label": None}
+    _mark(ax, marks)
+    ax.set_xlabel("λ")
+    name = getattr(quantity, "__name__", "") if callable(quantity) else quantity
+    if name.isidentifier():
+        ax.set_ylabel(name.replace("_", " "))
+
+
+def _mark(ax: Any, marks: Marks) -> None:
+    """Draw markers, and a legend that names each kind once."""
+    shown = ax.get_legend_handles_labels()[1]
+    for kind, places in marks.items():
+        label, marker = None if kind in shown else kind, "k" + _MARKERS[kind]
+        ax.plot(*np.transpose(places), marker, fillstyle="none", label=label)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
 
 
 def _pieces(before: Step, step: Step) -> list[tuple[str, float, float]]:

@@ -80,7 +80,9 @@ class Branch:
         vector, rate = heading = tangent_of(knot)
         vector = curve.geometry.transport(knot.point, point, vector)
         found = corrected(curve, (lam, point), heading._replace(vector=vector), True)
-        if curve.distance(found.step, point, lam) > INTERPOLATION * _growth(curve, knot):
+        if curve.distance(found.step, point, lam) > INTERPOLATION * _growth(
+            curve, knot
+        ):
             raise Rejected
         return found
 

@@ -104,7 +104,7 @@ class BifurcationDiagram:
         if not self._branches:
             return []
         run = _run_from(self._problem, self.branches[0].path[0])
-        lam = inside(run.family, lam, "lam")
+        lam = inside(run.family.interval, lam, "lam")
         singular = [
             step
             for step in self._nodes

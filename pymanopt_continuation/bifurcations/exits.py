@@ -5,14 +5,12 @@ clear. The usual cubic is the first. It is not enough where a symmetry of high o
 such as that of a ring, makes the low terms the same in all directions.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._status import Halt, Status
 from ..geometry.arrays import Point
-from ..tracking.arclength.correction import examined
 from ..tracking.arclength.curve import Rejected
 from .polynomial import Polynomial, term_count
 from .sphere import Sphere

@@ -7,7 +7,7 @@ ahead of time, so the diagram is the same with it as without.
 import math
 from collections import deque
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -201,7 +201,9 @@ class Search:
         result, number = branch.result, len(self.branches) - 1
         self._tally.note(f"Branch {number}: {result.stopping_criterion}")
         if not result.success:
-            self.gaps.append(f"Branch {number} failed. {result.stopping_criterion[:-1]}")
+            self.gaps.append(
+                f"Branch {number} failed. {result.stopping_criterion[:-1]}"
+            )
         elif np.ptp(result.path.parameters) <= RESOLUTION * self._run.span:
             self.gaps.append(
                 f"λ does not change along branch {number}, so no eigenvalue shows where "
@@ -215,7 +217,10 @@ class Search:
     def _node(self, event: Event) -> Node | None:
         """Return the node at an event, which is examined if it is new."""
         for node in self.nodes:
-            if abs(node.step.parameter - event.parameter) > SAME_PARAMETER * self._run.span:
+            if (
+                abs(node.step.parameter - event.parameter)
+                > SAME_PARAMETER * self._run.span
+            ):
                 continue
             curve = node.lengths.curve(self._run)
             if curve.distance(node.step, event.point, event.parameter) <= SAME_PLACE:

@@ -108,7 +108,9 @@ class Sphere:
                 raise Rejected(Halt(Status.NOT_FINITE, f"at λ = {lam:.10g}"))
             null = [geometry.transport(centre, point, vector) for vector in fixed]
             # The distance that is left shrinks as the last updates did.
-            is_settled = length <= SETTLED or (count > 1 and length**2 <= SETTLED * last)
+            is_settled = length <= SETTLED or (
+                count > 1 and length**2 <= SETTLED * last
+            )
             if is_settled or last / 2 < length <= NOISE * self.amplitude:
                 force = [geometry.inner_product(point, gradient, v) for v in null]
                 return float(lam), point, np.array(force, float)

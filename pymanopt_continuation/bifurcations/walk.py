@@ -200,5 +200,7 @@ def _fork_before(curve: Curve, fork: Step, step: Step) -> Step:
         tangent=tangent.vector,
         parameter_rate=tangent.rate,
         arclength=0.0,
-        events=(replace(fork.events[0], kind="branch", _tangent=tangent, _arclength=0.0),),
+        events=(
+            replace(fork.events[0], kind="branch", _tangent=tangent, _arclength=0.0),
+        ),
     )

@@ -82,7 +82,14 @@ class Metric:
         weights = None
         if len(filled) > 1:
             weights = np.sqrt(filled / _geometric_mean(filled))
-        return Metric(self.geometry, filled, weights, self.trusted, self.coupling, noise=self.noise)
+        return Metric(
+            self.geometry,
+            filled,
+            weights,
+            self.trusted,
+            self.coupling,
+            noise=self.noise,
+        )
 
     @property
     def typical_stiffness(self) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.differences import COARSE, cost_slope
+from .derivatives import parameter_step
 
 # Terms tend to vanish at a start, so an audit moves aside by so many steps.
 ASIDE = 300
@@ -79,7 +80,10 @@ def _compare(
             derivatives.differenced(x, lam, k * length)(unit) for k in stretches
         )
     else:
-        value, step = derivatives.gradients(x, lam)[0], derivatives.parameter_step(lam)
+        value, step = (
+            derivatives.gradients(x, lam)[0],
+            parameter_step(derivatives.interval, lam),
+        )
         claim = derivatives.gradient_derivative(x, lam)
         fine, coarse = (derivatives.gradient_difference(x, lam, k) for k in stretches)
     error, size = norm(claim - fine), norm(fine)

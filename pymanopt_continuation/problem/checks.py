@@ -12,6 +12,7 @@ from ..geometry.arrays import EPS, Point, Tangent
 from ..geometry.base import DIFFERENCE_STEP
 from ..geometry.differences import cost_slope
 from ..geometry.points import starting_point
+from .derivatives import parameter_step
 from .frozen import FrozenProblem
 from .parametric import ParametricProblem
 from .part_ranges import part_ranges
@@ -245,7 +246,9 @@ class _Check:
         derivatives, x, lam = self.derivatives, self.x, self.at.parameter
         rates = [derivatives.gradient_difference(x, lam, k) for k in STRETCHES]
         claim = self.at.gradient_derivative(x)
-        return self._vector_error(claim, rates, derivatives.parameter_step(lam))
+        return self._vector_error(
+            claim, rates, parameter_step(derivatives.interval, lam)
+        )
 
     def _vector_error(
         self, claim: Tangent, estimates: list[Tangent], step: float

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import Operator, Point, Tangent
+from ..geometry.arrays import EPS, Operator, Point, Tangent
 from ..geometry.differences import LinearRange
 from .hessian_matrix import Matrix
 
@@ -21,6 +21,13 @@ def parameter_scale(interval: tuple[float, float], lam: float) -> float:
     """Return what is a large change of λ: the interval, or λ itself if less."""
     span = abs(interval[1] - interval[0])
     return min(span, max(abs(lam), min(map(abs, interval)) or LEAST_SCALE * span))
+
+
+def parameter_step(interval: tuple[float, float], lam: float) -> float:
+    """Balance rounding, set by the interval, against features of λ's scale."""
+    size = max(abs(interval[1] - interval[0]), abs(lam))
+    scale = parameter_scale(interval, lam) if lam else size
+    return (EPS * size * scale**2) ** (1 / 3)
 
 
 class Derivatives(ABC):

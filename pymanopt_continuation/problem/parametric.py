@@ -7,7 +7,7 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
-from .._checks import accepts, finite_number
+from .._checks import accepts, checked_interval, finite_number
 from .._errors import printable
 from .._pymanopt import picklable, undecorated
 from ..geometry import Geometry, repair
@@ -109,7 +109,7 @@ class ParametricProblem:
             "preconditioner": preconditioner,
         }
         self._manifold = manifold
-        self._interval = _checked_interval(interval)
+        self._interval = checked_interval(interval)
         self.initial_point = initial_point
         self._cost, self._backend = cost, backend
         self._given = {name: f for name, f in given.items() if f is not None}
@@ -208,22 +208,6 @@ class ParametricProblem:
         return printable(
             f"<ParametricProblem on {self.manifold}, λ in {self.interval}>"
         )
-
-
-def _checked_interval(interval: Any) -> tuple[float, float]:
-    try:
-        start, end = interval
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"interval must be two numbers, not {interval!r}. Pass (first, last)."
-        ) from None
-    start, end = finite_number(start, "interval[0]"), finite_number(end, "interval[1]")
-    if start == end:
-        raise ValueError(
-            f"interval is empty: both ends are {start}. Pass two different ends; to "
-            "solve at one λ, run an optimizer on problem.at(lam)."
-        )
-    return start, end
 
 
 def _check_functions(manifold: Manifold, functions: dict[str, Function]) -> None:

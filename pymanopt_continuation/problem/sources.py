@@ -9,7 +9,6 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..geometry.arrays import (
-    EPS,
     Operator,
     Point,
     Tangent,
@@ -27,7 +26,7 @@ from ..geometry.differences import (
 )
 from .audit import AUDITS, audit
 from .backends import Backend
-from .derivatives import AmbientOperator, Derivatives, parameter_scale
+from .derivatives import AmbientOperator, Derivatives, parameter_step
 from .hessian_matrix import Matrix, evaluate_matrix
 from .returns import checked, checked_cost, grouped
 from .steps import DifferenceSteps
@@ -75,6 +74,17 @@ class UserDerivatives(Derivatives):
         twin._steps = DifferenceSteps(self.geometry)
         if self._matrix is not None:
             twin._matrix = partial(evaluate_matrix, self.given["hessian_matrix"])
+        return twin
+
+    def sibling(self, other: "UserDerivatives") -> "UserDerivatives":
+        """Return another cost of the same form, sharing all that was learnt of this one.
+
+        It is not compiled, since it serves only a few calls.
+        """
+        backend = other.backend.refreshed(compiles=False)
+        twin = UserDerivatives(self.geometry, backend, other.given, other.interval)
+        twin._audited, twin._traces = self._audited, self._traces
+        twin._steps = self._steps
         return twin
 
     def trusting(self, *ignored: str) -> "UserDerivatives":
@@ -297,7 +307,10 @@ class UserDerivatives(Derivatives):
         self, point: Point, lam: float, stretch: float = 1.0
     ) -> Tangent:
         """Difference the gradient in λ to second order, staying in the interval."""
-        (low, high), step = sorted(self.interval), stretch * self.parameter_step(lam)
+        (low, high), step = (
+            sorted(self.interval),
+            stretch * parameter_step(self.interval, lam),
+        )
 
         def gradient(offset: float) -> Tangent:
             return self.gradients(point, lam + offset)[0]
@@ -307,12 +320,6 @@ class UserDerivatives(Derivatives):
             ahead = 4.0 * gradient(step) - gradient(2 * step)
             return (ahead - 3.0 * gradient(0.0)) / (2 * step)
         return (gradient(step) - gradient(-step)) / (2 * step)
-
-    def parameter_step(self, lam: float) -> float:
-        """Balance rounding, set by the interval, against features of λ's scale."""
-        size = max(abs(self.interval[1] - self.interval[0]), abs(lam))
-        scale = parameter_scale(self.interval, lam) if lam else size
-        return (EPS * size * scale**2) ** (1 / 3)
 
     def _automatic(
         self, name: str, point: Point, lam: float, function: Callable[[], Any]

@@ -216,9 +216,9 @@ class PathSolver(Optimizer):
         )
         family = problem._family(point if resume is None else resume.path[0].point)
         name = "initial_parameter" if resume is None else "resume.parameter"
-        lam = family.interval[0] if lam is None else inside(family, lam, name)
+        lam = family.interval[0] if lam is None else inside(family.interval, lam, name)
         stops = np.atleast_1d(list(stops) if np.iterable(stops) else stops)
-        stops = frozenset(inside(family, stop, "stops") for stop in stops)
+        stops = frozenset(inside(family.interval, stop, "stops") for stop in stops)
         limits = given(settings.min_gradient_norm), given(settings.min_step_size)
         with np.errstate(all="ignore"):
             _check_start(family, lam, point)
@@ -266,13 +266,13 @@ def _check_resume(resume: Any, point: Point, lam: float | None) -> None:
         )
 
 
-def inside(family: Family, value: Any, name: str) -> float:
-    """Return a λ of the interval, putting one that is off by rounding on its end."""
-    lam, (low, high) = finite_number(value, name), sorted(family.interval)
+def inside(interval: tuple[float, float], value: Any, name: str) -> float:
+    """Return a value of an interval, putting one that is off by rounding on its end."""
+    lam, (low, high) = finite_number(value, name), sorted(interval)
     slack = rounding_slack(low, high)
     if not low - slack <= lam <= high + slack:
         raise ValueError(
-            f"{name}: {lam:g} lies outside the problem's interval {family.interval}. "
+            f"{name}: {lam:g} lies outside the interval {interval}. "
             "Pass a value inside it, or widen the interval."
         )
     return min(max(lam, low), high)

@@ -76,9 +76,7 @@ def kernel_at(run: Run, event: Event) -> Kernel:
     curve, hessian = survey(run, lam, point, far.stand_in(), known.ruler)
     # A part may lose all its stiffness here, so only the ruler's weights are sound.
     stand_in = hessian.stand_in()
-    metric = replace(
-        curve.metric, inverse=stand_in.inverse, spectrum=stand_in.spectrum
-    )
+    metric = replace(curve.metric, inverse=stand_in.inverse, spectrum=stand_in.spectrum)
     problem = curve.at(lam, metric)
 
     symmetries = far.eigenpairs().null_vectors

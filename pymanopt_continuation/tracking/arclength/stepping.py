@@ -1,10 +1,12 @@
 """One step along the curve: predicted, corrected, and cut where it must end."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from ..dense import parameter_spline
 from ..records import Step
@@ -98,11 +100,18 @@ def attempt(
 
 
 def _hides_folds(a: CurvePoint, b: CurvePoint) -> bool:
-    """Tell whether λ all but turns back within a step whose ends agree in direction."""
+    values = a.step.parameter, b.step.parameter
     rates = a.tangent.rate, b.tangent.rate
-    if rates[0] * rates[1] <= 0 or b.position - a.position <= SHORTEST_DIP:
+    return all_but_turns(b.position - a.position, values, rates)
+
+
+def all_but_turns(
+    length: float, values: Sequence[float], rates: Sequence[float]
+) -> bool:
+    """Tell whether a value all but turns back within a step whose ends agree."""
+    if rates[0] * rates[1] <= 0 or length <= SHORTEST_DIP:
         return False
-    rate = parameter_spline([a.step, b.step]).derivative()
+    rate = CubicHermiteSpline([0, length], values, rates).derivative()
     slowest = np.sign(rates[0]) * rate(rate.derivative().roots(extrapolate=False))
     return bool(np.any(slowest < DIP * min(map(abs, rates))))
 

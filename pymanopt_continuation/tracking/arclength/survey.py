@@ -20,7 +20,9 @@ class Survey(NamedTuple):
     hessian: Hessian
 
 
-def survey(run: Run, lam: float, point: Point, metric: Metric, known: Metric | None = None) -> Survey:
+def survey(
+    run: Run, lam: float, point: Point, metric: Metric, known: Metric | None = None
+) -> Survey:
     """Examine a critical point, and measure the lengths of the curve through it.
 
     `known` is the ruler of a branch that leads there.

@@ -1,0 +1,265 @@
+"""Stepping along a curve of singular points, one way from its first vertex."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._status import Halt, Status
+from ..tracking.arclength.correction import examined
+from ..tracking.arclength.curve import Curve, Rejected
+from ..tracking.arclength.loop import ENDLESS_GROWTH, FIRST_STEP, MAX_FACTOR
+from ..tracking.arclength.stepping import MAX_TURN, TURN, all_but_turns
+from ..tracking.run import RESOLUTION
+from .arc import Arc
+from .plane import LAMBDA, MU
+from .singular import System, Vertex
+
+# No step is shorter than this, which is the precision of the parameters.
+SHORTEST = 1e-8
+
+# The Hessian is factored anew once a correction takes this many times the products
+# that it took with a new factor.
+STALE = 1.5
+
+# A curve has closed if it comes this near to its first vertex.
+CLOSED = 1e-4
+
+INFINITE = "End the intervals before that"
+
+NAMES = ("λ", "μ")
+
+MEETS_BRANCH = (
+    "the fold meets a branch point, beyond which it would be its mirror image"
+)
+MEETS_MULTIPLE = "a second eigenvalue vanishes, and the branch of this point ends"
+
+
+class Mark(NamedTuple):
+    """A vertex to keep."""
+
+    vertex: Vertex
+    is_cusp: bool = False
+
+
+class Stretch(NamedTuple):
+    """What one step adds, and why the curve ends there if it does."""
+
+    marks: list[Mark]
+    ending: Halt | None
+
+
+class Tracer:
+    """Yields the vertices after the `origin`. `Halt` says why the curve ends.
+
+    `stops` are values of μ to land on. The origin's is one, since a curve closes there.
+    """
+
+    def __init__(
+        self, system: System, origin: Vertex, stops: Sequence[float], max_step: float
+    ) -> None:
+        self.system, self._origin, self._first_unit = system, origin, system.unit
+        self._plane, self._max_step = system.plane, max_step
+        self._stops = {*stops, float(origin.parameters[MU])} - {*self._plane.interval}
+        # The products for each update, just after the Hessian was last factored.
+        self._fresh_price: float | None = None
+
+    def marks(self, max_steps: float) -> Iterator[Mark]:
+        """Take steps, which the turn of the tangent controls."""
+        here, work = self._origin, self._plane.run.work
+        previous: Vertex | None = None
+        size, count = FIRST_STEP * self._max_step, 0
+        while (count := count + 1) <= max_steps:
+            self._check_inside(here)
+            before = work.hessian_products, work.corrector_iterations
+            there, stretch, size = self._advance(previous, here, size)
+            yield from stretch.marks
+            if stretch.ending:
+                raise stretch.ending
+            price = (work.hessian_products - before[0]) / (
+                work.corrector_iterations - before[1]
+            )
+            previous, here = here, there
+            self._adapt(here, price)
+
+    def _check_inside(self, here: Vertex) -> None:
+        """Halt if the curve is on an end of an interval, and heads out of it."""
+        bounds = self._plane.bounds(here.parameters[MU])
+        gaps = np.abs(bounds - here.parameters) / self._plane.spans
+        outward = np.outer([-1, 1], self.system.heading(here).shares)
+        # Where it only touches the end, it heads out no faster than this.
+        for _, which in np.argwhere(
+            (gaps <= RESOLUTION) & (outward > RESOLUTION**0.25)
+        ):
+            raise _left(which)
+
+    def _advance(
+        self, previous: Vertex | None, here: Vertex, size: float
+    ) -> tuple[Vertex, Stretch, float]:
+        """Take a step, halved as need be, and add the size of the next."""
+        growth = MAX_FACTOR
+        while True:
+            try:
+                there, turn = self._attempt(previous, here, size)
+                stretch = self._stretch(Arc(self.system, here, there))
+            except Rejected as rejected:
+                size, growth = size / MAX_FACTOR, 1
+                if size < SHORTEST:
+                    raise rejected.halt from None
+                continue
+            # The parameters move by half as much as in a run, for a smooth picture.
+            longest = self._max_step / 2
+            return there, stretch, min(size / max(turn / TURN, 1 / growth), longest)
+
+    def _attempt(
+        self, previous: Vertex | None, here: Vertex, size: float
+    ) -> tuple[Vertex, float]:
+        """Return the next vertex and the turn to it, or raise `Rejected`."""
+        system = self.system
+        if previous is None:
+            guess = system.moved(here, system.heading(here).scaled(size))
+        else:
+            behind = Arc(system, previous, here)
+            guess = behind.at(behind.length + size)
+        inside = np.clip(guess.parameters, *self._plane.bounds(guess.parameters[MU]))
+        beyond = np.flatnonzero(inside != guess.parameters)
+        try:
+            there = system.corrected(guess._replace(parameters=inside))
+        except Rejected:
+            if not len(beyond):
+                raise
+            # The cost may not be defined out there, so this step stays on the end.
+            there = system.corrected(guess._replace(parameters=inside), beyond[0])
+        carried = system.carried(here, there.point, there.parameters)
+        cosine = system.inner(
+            there.point, system.heading(there), system.heading(carried)
+        )
+        turn = max(math.acos(min(cosine, 1.0)), self._forcing_turn(here, there))
+        allowed = size if len(beyond) else MAX_TURN * size
+        if turn > MAX_TURN or system.distance(guess, there) > allowed:
+            raise Rejected
+        if not system.distance(here, there) > SHORTEST / MAX_FACTOR:
+            raise Rejected
+        return there, turn
+
+    def _forcing_turn(self, here: Vertex, there: Vertex) -> float:
+        """Return how far the line of a fold turns in the plane, however short it is."""
+        if not self.system.is_fold:
+            return 0.0
+        lengths = np.linalg.norm(here.forcing) * np.linalg.norm(there.forcing)
+        return math.acos(min(abs(here.forcing @ there.forcing) / lengths, 1.0))
+
+    def _stretch(self, arc: Arc) -> Stretch:
+        """Find what lies on a step: a reversal of the parameters, stops, and an end."""
+        first, last = arc.first, arc.last
+        if first.tangent.shares @ last.tangent.shares >= 0:
+            if _hides_cusps(arc):
+                raise Rejected
+            return self._landings(arc, Mark(last))
+        turn, bracket = arc.reversal()
+        left, right = bracket.first, bracket.last
+        meets_branch = self.system.is_fold and left.forcing @ right.forcing < 0
+        is_cusp = self.system.is_fold and not meets_branch
+        is_cusp = is_cusp and left.cubic * right.cubic <= 0
+        marks, ending = self._landings(
+            Arc(self.system, first, turn), Mark(turn, is_cusp)
+        )
+        if ending:
+            return Stretch(marks, ending)
+        if not is_cusp:
+            reason = MEETS_BRANCH if meets_branch else MEETS_MULTIPLE
+            return Stretch(marks, Halt(Status.STOPPED_BY_EVENT, reason))
+        more, ending = self._landings(Arc(self.system, turn, last), Mark(last))
+        return Stretch(marks + more, ending)
+
+    def _landings(self, arc: Arc, end: Mark) -> Stretch:
+        """Land on the stops before the `end` of an arc, unless the curve ends first."""
+        places = [
+            (where, MU, stop, False)
+            for stop in self._stops
+            for where, _ in arc.crossings(MU, stop)
+            if where > 0
+        ]
+        marks = []
+        for where, which, value, leaves in sorted([*places, *self._ways_out(arc)]):
+            if where > 0:
+                guess = arc.at(where)
+                guess.parameters[which] = value
+                marks.append(Mark(arc.corrected(guess, which)))
+            if marks and self._has_closed(marks[-1].vertex):
+                return Stretch([*marks[:-1], Mark(self._origin)], _closed())
+            if leaves:
+                return Stretch(marks, _left(which))
+        if self._has_closed(end.vertex):
+            return Stretch([*marks, Mark(self._origin)], _closed())
+        return Stretch([*marks, end._replace(vertex=self._snapped(end.vertex))], None)
+
+    def _ways_out(self, arc: Arc) -> Iterator[tuple[float, int, float, bool]]:
+        """Yield where an arc leaves an interval, with the parameter and its value."""
+        bounds = self._plane.bounds(arc.last.parameters[MU])
+        for (side, which), value in np.ndenumerate(bounds):
+            for where, sign in arc.crossings(which, value):
+                if sign == (1 if side else -1):
+                    yield where, which, float(value), True
+
+    def _snapped(self, vertex: Vertex) -> Vertex:
+        """Put a vertex that is on a stop or an end, but for its error, exactly there."""
+        lam, mu = vertex.parameters
+        slack = RESOLUTION * self._plane.spans
+        for value in [*self._stops, *self._plane.interval]:
+            mu = value if abs(mu - value) <= slack[MU] else mu
+        for value in self._plane.bounds(mu)[:, LAMBDA]:
+            lam = value if abs(lam - value) <= slack[LAMBDA] else lam
+        return vertex._replace(parameters=np.array([lam, mu]))
+
+    def _has_closed(self, vertex: Vertex) -> bool:
+        system, origin = self.system, self._origin
+        gaps = np.abs(vertex.parameters - origin.parameters) / self._plane.spans
+        if gaps[MU] > RESOLUTION or gaps[LAMBDA] > CLOSED:
+            return False
+        if len(origin.null) == system.multiplicity:
+            return system.distance(origin, vertex) <= CLOSED
+        # The point may have drifted along its orbit, but a crossing has another heading.
+        shares = system.heading(vertex).shares, system.heading(origin).shares
+        lengths = np.linalg.norm(shares, axis=1).prod()
+        return bool(shares[0] @ shares[1] >= (1 - CLOSED) * lengths)
+
+    def _adapt(self, here: Vertex, price: float) -> None:
+        """Let the unit grow with the point, and renew a factor that has gone stale."""
+        system, metric, first = self.system, self.system.metric, self._first_unit
+        size = metric.size(here.point)
+        if size > ENDLESS_GROWTH * max(metric.size(self._origin.point), first):
+            raise Halt(Status.UNBOUNDED, "the point goes to infinity", remedy=INFINITE)
+        travel = metric.distance(self._origin.point, here.point)
+        unit = max(first, min(size, first + travel))
+        if self._fresh_price is None:
+            self._fresh_price = price
+        elif price > STALE * self._fresh_price:
+            self._fresh_price = None
+            curve = Curve(self._plane.run, metric, unit)
+            problem = self._plane.at(here.parameters, metric)
+            try:
+                new = examined(curve, problem, here.point).stand_in()
+            except Rejected:
+                new = metric
+            metric = replace(metric, inverse=new.inverse, spectrum=new.spectrum)
+        self.system = replace(system, metric=metric, unit=unit)
+
+
+def _hides_cusps(arc: Arc) -> bool:
+    """Tell whether the parameters all but turn back, in a step whose ends agree."""
+    system, ends = arc.system, (arc.first, arc.last)
+    speeds = np.array([system.heading(vertex).shares for vertex in ends])
+    along = speeds.sum(axis=0)
+    places = np.array([vertex.parameters for vertex in ends]) / system.plane.spans
+    return all_but_turns(arc.length, places @ along, speeds @ along)
+
+
+def _left(which: int) -> Halt:
+    return Halt(Status.CONVERGED, f"it leaves the interval of {NAMES[which]}")
+
+
+def _closed() -> Halt:
+    return Halt(Status.CLOSED_LOOP, "it closes")
