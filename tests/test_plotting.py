@@ -5,13 +5,18 @@ from matplotlib.figure import Figure
 from pymanopt_continuation import (
     ArclengthSolver,
     AsymptoticSteps,
+    bifurcation_curve,
+    bifurcation_diagram,
     complete_matrix,
     plot_convergence,
+    plot_curve,
+    plot_diagram,
     plot_path,
     plot_steps,
     plot_validation,
 )
-from tests.cases import FOLD, Eigenvector, double_well, solver
+from tests.bifurcations.instances import cusp
+from tests.cases import FOLD, Eigenvector, arclength, double_well, hoop, solver
 
 PROBLEM = Eigenvector().problem()
 
@@ -84,3 +89,29 @@ def test_bad_arguments(ax):
         plot_convergence([1], ax=ax)
     with pytest.raises(ValueError, match="quantity 'energy'"):
         plot_path(solver().run(PROBLEM), "energy", ax=ax)
+
+
+def test_a_diagram_shows_stability_and_marks_each_event_once(ax):
+    diagram = bifurcation_diagram(hoop(), solver=arclength())
+    plot_diagram(diagram, lambda x, lam: x[1], ax=ax)
+    *lines, mark = ax.lines
+    assert styles(ax) == ["-", "--", "-", "-", "None"]
+    assert len({line.get_color() for line in lines}) == 1
+    assert mark.get_xydata() == pytest.approx(np.array([[1, 0]]))
+    for line in lines[2:]:
+        lam, across = line.get_data()
+        assert across**2 == pytest.approx(1 - 1 / lam**2, abs=1e-3)
+    assert plot_diagram(diagram, ax=ax).lines[-1].get_ydata() == pytest.approx([-1])
+    with pytest.raises(ValueError, match="no numeric column"):
+        plot_diagram(diagram, "height", ax=ax)
+
+
+def test_a_curve_has_its_cusps_marked(ax):
+    fold = arclength().run(cusp(1)).events[0]
+    curve = bifurcation_curve(cusp, fold, start=1, interval=(-1, 3), solver=arclength())
+    line, mark = plot_curve(curve, ax=ax, color="red").lines
+    assert 27 * line.get_xdata() ** 2 == pytest.approx(
+        4 * line.get_ydata() ** 3, abs=1e-6
+    )
+    assert mark.get_xydata() == pytest.approx(np.zeros((1, 2)), abs=1e-6)
+    assert mark.get_label() == "cusp" and line.get_color() == "red"

@@ -14,8 +14,8 @@ from ..tracking import ContinuationResult, Event, Path, Step
 from ..tracking.arclength.curve import Curve, CurvePoint, Rejected, tangent_of
 from ..tracking.dense import between, parameter_at
 from ..tracking.records import event_position, position
-from ..tracking.run import RESOLUTION, Run
-from .orbits import on_one_orbit
+from ..tracking.run import RESOLUTION
+from .orbits import Orbit
 from .walk import Lengths, corrected
 
 # An event this close to a step, in arclength, takes its place.
@@ -24,7 +24,7 @@ SAME_POSITION = 1e-7
 # An interpolated point is within this distance of the branch, with a wide margin.
 INTERPOLATION = 1e-2
 
-# Costs that differ by this share of those on their branch are the same but for rounding.
+# Costs that differ by this share of those on their branch are equal but for rounding.
 SAME_COST = 1e-9
 
 # A step this far from the events on both sides is as regular as any.
@@ -66,9 +66,9 @@ class Branch:
         gaps = self._parameters - lam
         is_singular = self._is_event & (np.abs(gaps) <= RESOLUTION * span)
         signs = np.where(is_singular, 0, np.sign(gaps))
-        for k in np.flatnonzero((signs == 0) & ~is_singular):
+        for k in np.flatnonzero((signs == 0) & ~is_singular).tolist():
             yield Crossing(self._positions[k], k)
-        for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+        for k in np.flatnonzero(signs[:-1] * signs[1:] < 0).tolist():
             a, b = self.knots[k : k + 2]
             share = brentq(_gap, 0, 1, args=(a, b, lam))
             yield Crossing(position(a) + share * (position(b) - position(a)), k + 1)
@@ -77,17 +77,18 @@ class Branch:
         """Correct the point of a crossing, or raise `Rejected`."""
         knot = self.knots[crossing.knot]
         point = knot.point if len(self.knots) == 1 else self.at(crossing.position)[1]
-        vector, rate = heading = tangent_of(knot)
-        vector = curve.geometry.transport(knot.point, point, vector)
-        found = corrected(curve, (lam, point), heading._replace(vector=vector), True)
+        vector = curve.geometry.transport(knot.point, point, knot.tangent)
+        heading = tangent_of(knot)._replace(vector=vector)
+        found = corrected(curve, (lam, point), heading, fixed=True)
         if curve.distance(found.step, point, lam) > INTERPOLATION * _growth(
             curve, knot
         ):
             raise Rejected
         return found
 
-    def find(self, run: Run, step: Step, before: float = math.inf) -> float | None:
-        """Return a position at which the branch has a step's point, or its orbit."""
+    def find(self, orbit: Orbit, before: float = math.inf) -> float | None:
+        """Return a position at which the branch meets an orbit."""
+        run, step = orbit.curve.run, orbit.step
         for crossing in self.crossings(step.parameter, run.span):
             if crossing.position >= before:
                 continue
@@ -98,7 +99,7 @@ class Branch:
                 found = self.corrected(curve, crossing, step.parameter)
             except Rejected:
                 continue
-            if on_one_orbit(curve, found, step):
+            if orbit.contains(found.step):
                 return crossing.position
         return None
 
@@ -154,7 +155,7 @@ class Branch:
         )
         steps, path = [*result.path[:index], last], result.path
         is_loop = bool(path[0].events) and path[0].cost == node.cost
-        result = replace(
+        result = replace(  # type: ignore[call-arg]
             result,
             point=copied(last.point),
             cost=last.cost,

@@ -1,26 +1,9 @@
 """Solving with a singular Hessian, at right angles to its null vectors."""
 
 from ..geometry.arrays import Point, Tangent
-from ..hessian import MatrixFree, Metric
+from ..hessian import MatrixFree
+from ..hessian.metric import orthonormal, without
 from ..problem.frozen import FrozenProblem
-
-
-def orthonormal(metric: Metric, point: Point, vectors: list[Tangent]) -> list[Tangent]:
-    """Apply Gram and Schmidt's method in a metric."""
-    units: list[Tangent] = []
-    for vector in vectors:
-        vector = without(metric, point, vector, units)
-        units.append(vector / metric.norm(point, vector))
-    return units
-
-
-def without(
-    metric: Metric, point: Point, step: Tangent, units: list[Tangent]
-) -> Tangent:
-    """Remove from a step its parts along some orthonormal vectors."""
-    for unit in units:
-        step = step - metric.inner(point, unit, step) * unit
-    return step
 
 
 def response(

@@ -143,9 +143,9 @@ def bifurcation_curve(
     """Follow a fold or a branch point as a second parameter μ moves.
 
     The curve runs both ways from the event, until it leaves μ's interval or λ's, or
-    closes. Folds are followed round their cusps. A branch point is followed if it lasts,
-    as a symmetry makes a pitchfork do. If μ breaks it at once, it lies on a curve of
-    folds, and that is followed.
+    closes. Folds are followed round their cusps. A branch point is followed if it
+    lasts, as a symmetry makes a pitchfork do. If μ breaks it at once, it lies on a
+    curve of folds, and that is followed.
 
     Parameters
     ----------
@@ -243,8 +243,9 @@ def _first_vertex(plane: Plane, event: Event, mu: float) -> tuple[System, Vertex
     except (Halt, Rejected) as error:
         halt = error.halt if isinstance(error, Rejected) else error
         raise ValueError(
-            f"event could not be examined on make_problem({mu:g}): {halt.status.value}. "
-            "Pass an event of a run on that problem, and its μ as start."
+            f"event could not be examined on make_problem({mu:g}): "
+            f"{halt.status.value}. Pass an event of a run on that problem, and its μ "
+            "as start."
         ) from None
     finally:
         work.max_time, work.max_cost_evaluations = limits
@@ -281,7 +282,8 @@ def _plane(
             f"make_problem must be a function of μ, not {make_problem!r}. Define it as "
             "make_problem(mu), returning a ParametricProblem."
         )
-    first, other = make_problem(start), make_problem((start + sum(interval)) / 3)
+    farther = max(interval, key=lambda end: abs(end - start))
+    first, other = make_problem(start), make_problem((start + farther) / 2)
     for problem in (first, other):
         check_problem(problem, "the result of make_problem")
     if other is first or str(other.manifold) != str(first.manifold):

@@ -28,7 +28,7 @@ SAME_PLACE = 2e-3
 # to any other. If in doubt the exit is walked, and then found to be known.
 NEARER = 4
 
-# The search for that crossing starts this far from the node, inside the smallest sphere.
+# The search for that crossing starts this far out, well inside the smallest sphere.
 FIRST_REACH = 1e-9
 
 # The crossing is located to this share of its distance.

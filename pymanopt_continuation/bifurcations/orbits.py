@@ -1,67 +1,123 @@
 """Telling whether two critical points lie on one orbit of a continuous symmetry.
 
 The symmetry is not known. But its orbit is made of critical points, and runs along the
-Hessian's null vectors. So one point slides along those, towards the other.
+Hessian's null vectors. So one point slides along those, towards the other. An orbit may
+pass near a point more than once, so the slide starts from the best of a tour.
 """
 
 import numpy as np
 
 from ..geometry.arrays import Tangent
+from ..geometry.cache import cached_property
 from ..tracking import Step
 from ..tracking.arclength.correction import correct
-from ..tracking.arclength.curve import Curve, CurvePoint, Rejected
+from ..tracking.arclength.curve import Curve, CurvePoint, Rejected, tangent_of
 from ..tracking.arclength.kernel import combined
+from .walk import corrected
 
 # Corrected points this close in arclength are the same.
 SAME_POINT = 1e-5
 
-# A slide ends short of its target once this share of the way there lies along the orbit.
+# A slide has stalled once only this share of the way to its target is along the orbit.
 STALLED = 0.05
 
-# The first move has a part of this share of the distance in a fixed direction, to leave
-# a point that is opposite its target.
-KICK = 0.2
-
-# Half a circle takes about six moves, and an orbit of several dimensions more.
-MAX_MOVES = 40
+# From a point of the tour a slide takes about four moves, or more in many dimensions.
+MAX_MOVES = 25
 
 # A move that Newton's method cannot correct is halved so often.
-MAX_HALVINGS = 6
+MAX_HALVINGS = 8
+
+# A tour has at most so many moves, of about half a radian. That takes it three times
+# round the fastest harmonic of a pattern.
+TOUR = 40
+
+# Its moves are at most this long in arclength.
+LONGEST = 0.5
+
+# Its heading gains a random part of this length at each move, to cover more dimensions.
+WANDER = 0.3
 
 
-def on_one_orbit(curve: Curve, start: CurvePoint, target: Step) -> bool:
-    """Tell whether a point can slide to a critical point at the same λ."""
-    here: CurvePoint | None = start
-    for count in range(MAX_MOVES):
-        if here is None:
-            break
-        point, null = here.step.point, here.spectrum.null_vectors
-        distance = curve.distance(target, point, target.parameter)
-        if distance <= SAME_POINT or not null:
-            return distance <= SAME_POINT
-        chord = curve.geometry.chord(point, target.point)
-        parts = np.array([here.metric.inner(point, vector, chord) for vector in null])
-        length = here.metric.distance(point, target.point)
-        if np.linalg.norm(parts) <= STALLED * length:
-            if count:
+class Orbit:
+    """The orbit of a step, which is only the step if its Hessian is regular."""
+
+    def __init__(self, curve: Curve, step: Step) -> None:
+        self.curve, self.step = curve, step
+
+    def contains(self, target: Step) -> bool:
+        """Tell whether a critical point at the same λ lies on it."""
+        if self._gap(self.step, target) <= SAME_POINT:
+            return True
+        if not self.step._nullity:
+            return False
+        nearest = min(
+            self._tour, key=lambda at: self._gap(at.step, target), default=None
+        )
+        return self._slides(nearest, target)
+
+    def _slides(self, here: CurvePoint | None, target: Step) -> bool:
+        """Tell whether moving along the orbit, ever nearer a target, leads there."""
+        for _ in range(MAX_MOVES):
+            if here is None:
                 break
-            parts += KICK * length
-        here = _moved(curve, here, combined(parts, null))
-    return False
+            if self._gap(here.step, target) <= SAME_POINT:
+                return True
+            point = here.step.point
+            move = self._along(here, self.curve.geometry.chord(point, target.point))
+            length = self.curve.ruler.norm(point, move) / self.curve.unit
+            if length <= STALLED * self._gap(here.step, target):
+                break
+            here = self._moved(here, move)
+        return False
 
+    def _gap(self, step: Step, target: Step) -> float:
+        return self.curve.distance(step, target.point, target.parameter)
 
-def _moved(curve: Curve, here: CurvePoint, move: Tangent) -> CurvePoint | None:
-    """Move along the orbit, and return to it at the same λ."""
-    step = here.step
-    for _ in range(MAX_HALVINGS):
-        guess = curve.geometry.chord_retraction(step.point, move)
+    def _along(self, here: CurvePoint, vector: Tangent) -> Tangent:
+        """Return the part of a vector that lies along the orbit."""
+        null = here.spectrum.null_vectors
+        return vector - self.curve.across(here.step.point, vector, null)
+
+    @cached_property
+    def _tour(self) -> list[CurvePoint]:
+        """Points of the orbit, on a path that keeps its heading, roughly."""
+        curve, step, rng = self.curve, self.step, np.random.default_rng(0)
         try:
-            there = correct(curve, here, (step.parameter, guess), 0.0, fixed=True)
+            guess = step.parameter, step.point
+            tour = [corrected(curve, guess, tangent_of(step), fixed=True)]
         except Rejected:
-            there = None
-        # A correction as long as the move may have led to another orbit.
-        longest = curve.ruler.norm(step.point, move) / 2
-        if there and curve.ruler.distance(guess, there.step.point) <= longest:
-            return there
-        move = move / 2
-    return None
+            return []
+        heading, length = 0.0 * step.tangent, LONGEST
+        while len(tour) <= TOUR and (null := tour[-1].spectrum.null_vectors):
+            here, point = tour[-1], tour[-1].step.point
+            noise = combined(rng.standard_normal(len(null)), null)
+            heading = heading + WANDER / curve.ruler.norm(point, noise) * noise
+            heading = self._along(here, heading)
+            size = length * curve.unit / curve.ruler.norm(point, heading)
+            if (there := self._moved(here, size * heading)) is None:
+                break
+            moved = self._gap(here.step, there.step)
+            is_back = len(tour) > 2 and self._gap(step, there.step) < moved
+            if len(null) == 1 and is_back and self._slides(there, step):
+                break  # It has come full circle.
+            back = curve.geometry.chord(there.step.point, point)
+            heading = -1 / curve.ruler.norm(there.step.point, back) * back
+            length = min(2 * moved, LONGEST)
+            tour.append(there)
+        return tour
+
+    def _moved(self, here: CurvePoint, move: Tangent) -> CurvePoint | None:
+        """Move along the orbit, and return to it at the same λ."""
+        curve, step = self.curve, here.step
+        for _ in range(MAX_HALVINGS):
+            guess = curve.geometry.chord_retraction(step.point, move)
+            try:
+                there = correct(curve, here, (step.parameter, guess), 0.0, fixed=True)
+            except Rejected:
+                there = None
+            # A longer correction means over a radian, and may lead to another orbit.
+            longest = curve.ruler.norm(step.point, move) / 2
+            if there and curve.ruler.distance(guess, there.step.point) <= longest:
+                return there
+            move = move / 2
+        return None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..geometry.arrays import Tangent
 from ..tracking import Event
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import Kernel, combined, kernel_at
@@ -39,8 +40,8 @@ def first_vertex(plane: Plane, event: Event, mu: float) -> tuple[System, Vertex]
         if fold is None:
             raise ValueError(
                 f"event is no fold or branch point of make_problem({mu:g}): none was "
-                f"found beside its point at λ = {event.parameter:.8g}. Pass an event of "
-                "a run on that problem, and its μ as start."
+                f"found beside its point at λ = {event.parameter:.8g}. Pass an event "
+                "of a run on that problem, and its μ as start."
             )
         return folds, fold
     if np.abs(fork.forcing).max() <= HOLDS:
@@ -60,7 +61,7 @@ def _nearby(system: System, guess: Vertex) -> Vertex | None:
     return found if system.distance(guess, found) <= NEAR else None
 
 
-def _forced_first(kernel: Kernel) -> list:
+def _forced_first(kernel: Kernel) -> list[Tangent]:
     """Turn the null vectors of a multiple fold, so that λ pushes along the first."""
     rate = kernel.problem.gradient_derivative(kernel.point)
     inner = kernel.curve.geometry.inner_product

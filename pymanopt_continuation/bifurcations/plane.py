@@ -65,7 +65,7 @@ class Plane:
 
     def bounds(self, mu: float) -> Array:
         """Return a row of the lower ends of λ and μ, and a row of their upper ends."""
-        mu = float(np.clip(mu, *sorted(self.interval)))
+        mu = float(min(max(mu, min(self.interval)), max(self.interval)))
         return np.sort([self._derivatives(mu).interval, self.interval]).T
 
     def inward(self, parameters: Array) -> Array:

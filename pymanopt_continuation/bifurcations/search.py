@@ -21,6 +21,7 @@ from ..tracking.run import RESOLUTION, Run
 from .branch import Branch
 from .exits import Exit, first_exits, wider_exits
 from .node import SAME_PARAMETER, SAME_PLACE, Node, singular_ends
+from .orbits import Orbit
 from .progress import Tally
 from .sphere import Sphere
 from .walk import Departure, Walk, Walked
@@ -162,10 +163,11 @@ class Search:
     def _new_part(self, branch: Branch, origin: Node | None) -> Branch | None:
         """Cut a branch where it runs into what is known, its own past included."""
         for event, step in branch.samples():
+            orbit = Orbit(branch.lengths.curve(self._run), step)
             before = event_position(event) if event else 0.0
             known = [(other, math.inf) for other in self.branches]
             for other, end in [*known, (branch, before)]:
-                if (where := other.find(self._run, step, end)) is None:
+                if (where := other.find(orbit, end)) is None:
                     continue
                 if event:
                     node = self._node(event)
@@ -176,7 +178,7 @@ class Search:
         return branch
 
     def _note_copy(self, node: Node, branch: Branch, where: float) -> None:
-        """Pair a node with its image, given a branch that is the image of its exit's."""
+        """Pair a node with its image, since one of its branches has that of another."""
         gap = SAME_PARAMETER * self._run.span
         ends = [
             (abs(event_position(event) - where), index)
@@ -206,8 +208,8 @@ class Search:
             )
         elif np.ptp(result.path.parameters) <= RESOLUTION * self._run.span:
             self.gaps.append(
-                f"λ does not change along branch {number}, so no eigenvalue shows where "
-                "others cross it"
+                f"λ does not change along branch {number}, so no eigenvalue shows "
+                "where others cross it"
             )
         for event in [*result.events, *singular_ends(branch, self._run.span)]:
             if node := self._node(event):

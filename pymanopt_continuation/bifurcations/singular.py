@@ -23,10 +23,11 @@ import numpy as np
 from .._status import Halt, Status
 from ..geometry.arrays import Point, Tangent
 from ..hessian import Metric
+from ..hessian.metric import orthonormal
 from ..tracking.arclength.correction import ACCURATE, CONTRACTION
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import combined
-from .complement import orthonormal, response
+from .complement import response
 from .plane import LAMBDA, MU, Plane
 
 Array = np.ndarray
@@ -52,7 +53,7 @@ BROKEN = "μ breaks the symmetry or the branch that keeps this singular point"
 
 
 class Move(NamedTuple):
-    """A tangent vector of the manifold, and a change of each parameter over its span."""
+    """A tangent vector, and a change of each parameter as a share of its span."""
 
     vector: Tangent
     shares: Array
@@ -209,7 +210,7 @@ class Reduced:
     def _second(
         self, point: Point, vector: Tangent, product: Tangent, rates: list[Tangent]
     ) -> Array:
-        """Differentiate the force along a vector, given the Hessian's product with it."""
+        """Differentiate the force along a vector, given its Hessian product."""
         geometry, origin = self._system.plane.geometry, self._guess.point
         forcing = np.array([geometry.inner_product(point, vector, r) for r in rates])
         if point is not origin:
@@ -231,7 +232,7 @@ class Reduced:
         return self._second(point, vector, product, rates)
 
     def _rows(self) -> Array:
-        """Return the two equations: a residual after Newton's step, and three slopes."""
+        """Return both equations: the residual after Newton's step, and three slopes."""
         system, second, first_only = self._system, self._seconds[0], np.eye(4)[0]
         eigenvalue = self._along_amplitude + second[1] * first_only
         if system.is_fold:

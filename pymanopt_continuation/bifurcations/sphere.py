@@ -1,8 +1,8 @@
 """A small sphere round a singular point, and the force that is left on it.
 
 This is Lyapunov and Schmidt's reduction. A place on the sphere fixes λ and the
-amplitudes of the null vectors. The rest of the point settles, which leaves a force along
-those vectors. That vanishes exactly where a branch crosses the sphere.
+amplitudes of the null vectors. The rest of the point settles, which leaves a force
+along those vectors. That vanishes exactly where a branch crosses the sphere.
 """
 
 import math
@@ -12,10 +12,11 @@ import numpy as np
 
 from .._status import Halt, Status
 from ..geometry.arrays import Point, is_finite
+from ..hessian.metric import without
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import Kernel, combined
 from ..tracking.run import RESOLUTION
-from .complement import response, without
+from .complement import response
 
 Array = np.ndarray
 

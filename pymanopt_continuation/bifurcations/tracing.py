@@ -205,7 +205,7 @@ class Tracer:
                     yield where, which, float(value), True
 
     def _snapped(self, vertex: Vertex) -> Vertex:
-        """Put a vertex that is on a stop or an end, but for its error, exactly there."""
+        """Put a vertex exactly on a stop or an end that is within its error."""
         lam, mu = vertex.parameters
         slack = RESOLUTION * self._plane.spans
         for value in [*self._stops, *self._plane.interval]:
@@ -221,7 +221,7 @@ class Tracer:
             return False
         if len(origin.null) == system.multiplicity:
             return system.distance(origin, vertex) <= CLOSED
-        # The point may have drifted along its orbit, but a crossing has another heading.
+        # The point may have drifted along its orbit. A mere crossing heads elsewhere.
         shares = system.heading(vertex).shares, system.heading(origin).shares
         lengths = np.linalg.norm(shares, axis=1).prod()
         return bool(shares[0] @ shares[1] >= (1 - CLOSED) * lengths)

@@ -57,7 +57,7 @@ class Departure(NamedTuple):
 class Walked(NamedTuple):
     """A run, and its lengths if it got so far.
 
-    `is_refuted` says that it stood for a family, and was stopped since that is no orbit.
+    `is_refuted` says that it stood for a family that has proved to be no orbit.
     """
 
     result: ContinuationResult
@@ -68,12 +68,12 @@ class Walked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """A run from an exit or, with no `departure`, one `way` from the diagram's start."""
+    """A run from an exit or, with no `departure`, one `way` from the first point."""
 
     solver: ArclengthSolver
     problem: Any
     parameter: float | None
-    point: Point | None
+    point: Any
     departure: Departure | None = None
     way: int = 1
 

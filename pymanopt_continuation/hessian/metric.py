@@ -173,5 +173,23 @@ class Metric:
         return self.geometry.scaled(vector, self.weights**power)
 
 
+def orthonormal(metric: Metric, point: Point, vectors: list[Tangent]) -> list[Tangent]:
+    """Apply Gram and Schmidt's method in a metric."""
+    units: list[Tangent] = []
+    for vector in vectors:
+        vector = without(metric, point, vector, units)
+        units.append(vector / metric.norm(point, vector))
+    return units
+
+
+def without(
+    metric: Metric, point: Point, step: Tangent, units: list[Tangent]
+) -> Tangent:
+    """Remove from a step its parts along some orthonormal vectors."""
+    for unit in units:
+        step = step - metric.inner(point, unit, step) * unit
+    return step
+
+
 def _geometric_mean(values: np.ndarray) -> float:
     return math.exp(np.log(values).sum() / len(values)) if len(values) else 1.0

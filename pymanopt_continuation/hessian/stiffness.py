@@ -53,8 +53,10 @@ def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) ->
 
     Each part keeps the larger stiffness. A first value is in doubt, and so is one that
     has fallen by over `MAX_SOFTENING`. It is believed unless it is noise: the first as
-    it is, and the fallen one times that factor. Nor is a value believed that is below
-    earlier noise in its part, since beside a fold noise can repeat itself exactly.
+    it is, and the fallen one times that factor.
+
+    Rounding can repeat itself exactly, and so pass the test for noise. Hence no value
+    is believed that is below its part's earlier noise, or its stiffness's rounding.
     """
     now = _part_means(frame, np.abs(matrix.diagonal()))
     before = problem.metric.trusted
@@ -65,7 +67,8 @@ def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) ->
     in_doubt = (now > 0) & ((before == 0) | (before > MAX_SOFTENING * now))
     if in_doubt.any():
         believed = np.where(before == 0, now, MAX_SOFTENING * now)
-        is_noise = _is_noise(problem, point, frame, matrix, now) | (now <= noise)
+        is_noise = _is_noise(problem, point, frame, matrix, now)
+        is_noise |= now <= np.maximum(noise, NULL_MARGIN * EPS * before)
         noise = np.where(in_doubt & is_noise, np.maximum(noise, now), noise)
         trusted = np.where(in_doubt, np.where(is_noise, before, believed), trusted)
     metric = problem.metric.with_stiffness(trusted if trusted.any() else now)

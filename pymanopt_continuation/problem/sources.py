@@ -77,7 +77,7 @@ class UserDerivatives(Derivatives):
         return twin
 
     def sibling(self, other: "UserDerivatives") -> "UserDerivatives":
-        """Return another cost of the same form, sharing all that was learnt of this one.
+        """Return another cost of the same form, with what was learnt of this one.
 
         It is not compiled, since it serves only a few calls.
         """

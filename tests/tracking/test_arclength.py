@@ -134,8 +134,44 @@ def test_every_buckling_load_is_found():
     assert_events(result, ["branch"] * 5, [1, 1.05, 4, 9, 16])
     third = arclength().switch_branch(problem, result.events[2])
     assert third.point == pytest.approx(4 * np.eye(7)[2], abs=1e-7)
-    with pytest.raises(ValueError, match=r"no simple branch point.*2 zero"):
+    with pytest.raises(ValueError, match=r"2 zero eigenvalues.*bifurcation_diagram"):
         arclength().switch_branch(problem, result.events[3])
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_simple_branch_is_taken_beside_a_symmetry(side):
+    """Two phases are free to turn together, and an amplitude buckles alone at 1."""
+    problem = ParametricProblem(
+        manifolds.Euclidean(3),
+        lambda z, t: -anp.cos(z[0] - z[1]) + (1 - t) * z[2] ** 2 / 2 + z[2] ** 4 / 4,
+        interval=(0, 2),
+        initial_point=[1.0, 1.0, 0.0],
+    )
+    (fork,) = arclength().run(problem).events
+    branch = arclength().switch_branch(problem, fork, side=side)
+    assert branch.success and branch.point == pytest.approx([1, 1, side])
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_branch_point_whose_hessian_does_not_depend_on_the_parameter(size, side):
+    """The branches x = 2 − λ and x = λ cross at λ = 1."""
+    problem = ParametricProblem(
+        manifolds.Euclidean(size),
+        lambda x, t: x[0] ** 3 / 3 - x[0] ** 2 - t * (t - 2) * x[0] + x[1:] @ x[1:],
+        interval=(0, 2),
+        initial_point=2 * np.eye(size)[0],
+    )
+    (event,) = arclength().run(problem).events
+    other = arclength().switch_branch(problem, event, side=side)
+    assert other.success and other.point[0] == pytest.approx(other.parameter, abs=1e-8)
+
+
+def test_switch_branch_refuses_the_event_of_another_problem():
+    (fork,) = arclength().run(hoop()).events
+    other = ParametricProblem(manifolds.Sphere(2), lambda x, t: -x[0], interval=(0, 3))
+    with pytest.raises(ValueError, match="no zero eigenvalues"):
+        arclength().switch_branch(other, fork)
 
 
 def isola(interval):

@@ -153,7 +153,8 @@ def _singular_tangent(
         parts = (float(inner(point, gradient, v)) * v for v in spectrum.null_vectors)
         return sum(parts, 0.0 * gradient)
 
-    kept = Direction(null_part(metric.as_gradient(before.vector)), 0.0)
+    rest = curve.across(point, before.vector, spectrum.null_vectors)
+    kept = Direction(before.vector - rest, 0.0)
     if curve.norm(point, kept) > ALONG_NULL * curve.norm(point, before):
         return kept
     unmatched = null_part(rate)
@@ -161,11 +162,9 @@ def _singular_tangent(
     noise = max(spectrum.null_bounds.max(), RATE_NOISE * typical)
     noise *= curve.unit * curve.norm(point, regular)
     allowed = max(INCONSISTENT * metric.dual_norm(point, rate), noise)
-    return (
-        Direction(unmatched, 0.0)
-        if metric.norm(point, unmatched) > allowed
-        else regular
-    )
+    if metric.norm(point, unmatched) > allowed:
+        return Direction(unmatched, 0.0)
+    return Direction(curve.across(point, regular.vector, spectrum.null_vectors), 1.0)
 
 
 def newton(
@@ -255,13 +254,15 @@ def _update(
     if near is not None and near.nullity and not null:
         rtol = TIGHTEST  # An error along a null vector does not show in the residual.
     if across is None:
-        return Direction(hessian.solve(-1.0 * gradient, rtol), 0.0)
+        vector = hessian.solve(-1.0 * gradient, rtol)
+        return Direction(curve.across(point, vector, null), 0.0)
     border = Border(
         problem.gradient_derivative(point),
         curve.ruler.as_gradient(normal.vector) / curve.unit / curve.unit,
         normal.rate / curve.run.span**2,
     )
-    return Direction(*hessian.solve_bordered(border, -1.0 * gradient, 0.0, rtol))
+    vector, rate = hessian.solve_bordered(border, -1.0 * gradient, 0.0, rtol)
+    return Direction(curve.across(point, vector, null), rate)
 
 
 def _symmetries(
@@ -281,6 +282,6 @@ def _symmetries(
         return []
     null = [geometry.transport(near.point, point, v) for v in near.null_vectors]
     slope = math.hypot(*(geometry.inner_product(point, gradient, v) for v in null))
-    motion = math.hypot(*(metric.inner(point, along, v) for v in null))
+    motion = curve.ruler.norm(point, along - curve.across(point, along, null))
     is_orbit = slope <= ALONG_ORBIT * metric.dual_norm(point, gradient)
     return null if is_orbit and motion <= ALONG_ORBIT * curve.unit else []

@@ -8,6 +8,7 @@ from ..._status import Halt, Status
 from ...geometry import Geometry
 from ...geometry.arrays import Point, Tangent
 from ...hessian import Metric, Spectrum
+from ...hessian.metric import orthonormal, without
 from ...problem.frozen import FrozenProblem
 from ..dense import between
 from ..records import Step
@@ -95,7 +96,7 @@ class Curve:
 
     @property
     def metric(self) -> Metric:
-        """The metric for a point that has no neighbour: at least as stiff as the ruler."""
+        """The metric for a point with no neighbour, in which the ruler is trusted."""
         return replace(self.ruler, trusted=self.ruler.stiffness)
 
     def at(self, lam: float, metric: Metric) -> FrozenProblem:
@@ -111,6 +112,10 @@ class Curve:
         """Return the length of a direction."""
         along = self.ruler.norm(point, direction.vector) / self.unit
         return math.hypot(along, direction.rate / self.run.span)
+
+    def across(self, point: Point, vector: Tangent, orbit: list[Tangent]) -> Tangent:
+        """Remove from a vector its part along an orbit, by the ruler."""
+        return without(self.ruler, point, vector, orthonormal(self.ruler, point, orbit))
 
     def chord(self, step: Step, point: Point, lam: float) -> Direction:
         """Return the direction from a step to a point."""

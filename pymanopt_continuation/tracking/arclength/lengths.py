@@ -29,6 +29,9 @@ EXTENT = 3
 # curve's first tangent.
 RANDOM_SHARE = 0.1
 
+# Parts whose stiffnesses are within this factor may well have one unit.
+ALIKE = 1e3
+
 
 def inward(run: Run, lam: float) -> float:
     """Return a λ nearby, towards the middle of the interval."""
@@ -48,6 +51,28 @@ def ruler(
         if other and other.stiffness is not None and metric.stiffness is not None:
             metric = metric.with_stiffness(np.fmax(metric.stiffness, other.stiffness))
     return Metric(run.geometry, metric.stiffness, metric.weights)
+
+
+def levelled(ruler: Metric) -> Metric:
+    """Give parts that are about alike one weight, for a curve with a symmetry.
+
+    The curve runs at right angles to its orbits. That is a smooth path, up to a point
+    at which they shrink away, only if the symmetry keeps the angles. The components of
+    a vector have one unit, but their stiffnesses depend on where it points.
+    """
+    if ruler.stiffness is None:
+        return ruler
+    order = np.argsort(ruler.stiffness)
+    logs = np.log(ruler.stiffness[order])
+    groups, stiffness = [(0, len(logs))], np.empty(len(logs))
+    while groups:
+        start, end = groups.pop()
+        if logs[end - 1] - logs[start] <= math.log(ALIKE):
+            stiffness[order[start:end]] = math.exp(logs[start:end].mean())
+        else:
+            cut = start + 1 + int(np.argmax(np.diff(logs[start:end])))
+            groups += [(start, cut), (cut, end)]
+    return ruler.with_stiffness(stiffness)
 
 
 def unit_length(

@@ -7,7 +7,7 @@ from ...hessian import Hessian, Metric
 from ..run import Run
 from .correction import examined
 from .curve import Curve
-from .lengths import inward, ruler, unit_length
+from .lengths import inward, levelled, ruler, unit_length
 
 # The relative residual of the first velocity, of which only the size matters.
 ROUGH = 1e-2
@@ -32,6 +32,8 @@ def survey(
     hessian = examined(rough, problem, point)
     metric = hessian.stand_in()
     weights = ruler(run, lam, point, metric, known)
+    if hessian.eigenpairs().nullity:
+        weights = levelled(weights)
     # A secant, since a load may start from rest, as the square of a voltage does.
     later = inward(run, lam)
     change = run.at(later).riemannian_gradient(point) - problem.riemannian_gradient(
