@@ -34,6 +34,10 @@ VANISHING = 3
 # An eigenvalue above this share of the equilibrated matrix's norm is beyond rounding.
 RESOLVED = 1e-10
 
+# Terms that cancel within an entry can leave this much, and by chance the same again a
+# Newton step on. So below it, what was null at the last point still is.
+CANCELLED = 1e3 * EPS
+
 
 @dataclass(frozen=True, eq=False)
 class CarriedInverse:
@@ -164,11 +168,15 @@ class Assembled(Hessian):
         assert self._pairs is not None
         values, rows = self._pairs
         sizes, zero = np.abs(values), NULL_MARGIN * self._rounding(values, rows)
+        near = self.problem.metric.spectrum
+        known = near.nullity if near else 0
         for cluster in self._clusters(sizes):
             if (sizes <= zero)[cluster].all():
                 break
             top = int(np.argmax(np.where(cluster, sizes, -1)))
             error = NULL_MARGIN * self._change_over_newton_step(rows[top], cluster)
+            if np.count_nonzero(cluster) <= known:
+                error = max(error, CANCELLED)
             if sizes[top] <= error:
                 return np.maximum(zero, np.where(cluster, error, 0.0))
         return zero

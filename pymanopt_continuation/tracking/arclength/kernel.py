@@ -11,7 +11,6 @@ from ...hessian.spectrum import MAX_EIGENVALUES
 from ...problem.frozen import FrozenProblem
 from ..records import Event, Landmark
 from ..run import Run
-from .correction import examined
 from .curve import Curve, Direction
 from .lengths import inward, unit_at_fork
 from .survey import ROUGH, survey
@@ -70,9 +69,7 @@ def kernel_at(run: Run, event: Event) -> Kernel:
     lam = event.parameter
     point = event.point if event.point_before is None else event.point_before
     landmark = event._landmark or Landmark(inward(run, lam), point)
-    known = survey(run, *landmark, run.first_metric(*landmark)).curve
-    # Along an axis, an orbit looks like a soft part until the ruler gives it a weight.
-    far = examined(known, known.at(landmark.parameter, known.metric), landmark.point)
+    known, far = survey(run, *landmark, run.first_metric(*landmark))
     curve, hessian = survey(run, lam, point, far.stand_in(), known.ruler)
     # A part may lose all its stiffness here, so only the ruler's weights are sound.
     stand_in = hessian.stand_in()

@@ -1,5 +1,6 @@
 """The Hessian at the first point of a curve, and the curve's lengths."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...geometry.arrays import Point
@@ -32,6 +33,11 @@ def survey(
     hessian = examined(rough, problem, point)
     metric = hessian.stand_in()
     weights = ruler(run, lam, point, metric, known)
+    if metric.trusted is not None and not metric.trusted.all():
+        # Along an axis, an orbit has no stiffness to show its unit. The ruler has.
+        problem = problem.measured_in(replace(rough, ruler=weights).metric)
+        hessian = examined(rough, problem, point)
+        metric = hessian.stand_in()
     if hessian.eigenpairs().nullity:
         weights = levelled(weights)
     # A secant, since a load may start from rest, as the square of a voltage does.
