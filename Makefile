@@ -17,6 +17,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.sweeps
 	.venv-bench/bin/python -m benchmarks.paths
 	.venv-bench/bin/python -m benchmarks.sparse
+	.venv-bench/bin/python -m benchmarks.bifurcations
 	.venv-bench/bin/python -m benchmarks.composite
 	.venv-bench/bin/python -m benchmarks.constrained
 	.venv-bench/bin/python -m benchmarks.hock_schittkowski

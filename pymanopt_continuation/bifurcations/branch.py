@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from scipy.optimize import brentq
 from .._status import Status
 from ..geometry.arrays import Point, copied
 from ..tracking import ContinuationResult, Event, Path, Step
-from ..tracking.arclength.curve import Curve, CurvePoint, Rejected, tangent_of
+from ..tracking.arclength.curve import Curve, Rejected, tangent_of
 from ..tracking.dense import between, parameter_at
 from ..tracking.records import event_position, position
 from ..tracking.run import RESOLUTION
@@ -67,52 +68,54 @@ class Branch:
         is_singular = self._is_event & (np.abs(gaps) <= RESOLUTION * span)
         signs = np.where(is_singular, 0, np.sign(gaps))
         for k in np.flatnonzero((signs == 0) & ~is_singular).tolist():
-            yield Crossing(self._positions[k], k)
+            yield Crossing(float(self._positions[k]), k)
         for k in np.flatnonzero(signs[:-1] * signs[1:] < 0).tolist():
             a, b = self.knots[k : k + 2]
             share = brentq(_gap, 0, 1, args=(a, b, lam))
             yield Crossing(position(a) + share * (position(b) - position(a)), k + 1)
 
-    def corrected(self, curve: Curve, crossing: Crossing, lam: float) -> CurvePoint:
-        """Correct the point of a crossing, or raise `Rejected`."""
+    def guess(self, crossing: Crossing) -> tuple[Point, float]:
+        """Return the point of a crossing, and a bound on its error in arclength."""
         knot = self.knots[crossing.knot]
         point = knot.point if len(self.knots) == 1 else self.at(crossing.position)[1]
+        # Far out on a branch, the steps are longer.
+        return point, INTERPOLATION * max(1.0, knot.step_size / WELL_AWAY)
+
+    def corrected(self, curve: Curve, crossing: Crossing, lam: float) -> Step:
+        """Correct the point of a crossing, or raise `Rejected`."""
+        knot, (point, error) = self.knots[crossing.knot], self.guess(crossing)
         vector = curve.geometry.transport(knot.point, point, knot.tangent)
         heading = tangent_of(knot)._replace(vector=vector)
-        found = corrected(curve, (lam, point), heading, fixed=True)
-        if curve.distance(found.step, point, lam) > INTERPOLATION * _growth(
-            curve, knot
-        ):
+        step = corrected(curve, (lam, point), heading, fixed=True).step
+        if curve.distance(step, point, lam) > error:
             raise Rejected
-        return found
+        return replace(step, arclength=crossing.position)
 
     def find(self, orbit: Orbit, before: float = math.inf) -> float | None:
         """Return a position at which the branch meets an orbit."""
-        run, step = orbit.curve.run, orbit.step
-        for crossing in self.crossings(step.parameter, run.span):
+        run, lam = orbit.curve.run, orbit.step.parameter
+        for crossing in self.crossings(lam, run.span):
             if crossing.position >= before:
                 continue
+            point, error = self.guess(crossing)
             curve = self.lengths.curve(run)
-            if not self._may_be(curve, crossing, step):
+            # The cheap tests come first. The two branches' units may differ.
+            if orbit.step._nullity and not self._has_cost(
+                curve, point, error, orbit.step
+            ):
                 continue
-            try:
-                found = self.corrected(curve, crossing, step.parameter)
-            except Rejected:
+            if not orbit.passes(point, error * max(curve.unit / orbit.curve.unit, 1)):
                 continue
-            if orbit.contains(found.step):
-                return crossing.position
+            with suppress(Rejected):
+                if orbit.passes(self.corrected(curve, crossing, lam).point):
+                    return crossing.position
         return None
 
-    def _may_be(self, curve: Curve, crossing: Crossing, step: Step) -> bool:
-        """Rule a crossing out without correcting it: by its distance, or its cost."""
-        knot = self.knots[crossing.knot]
-        point = knot.point if len(self.knots) == 1 else self.at(crossing.position)[1]
-        error = INTERPOLATION * _growth(curve, knot)
-        if not step._nullity:
-            return curve.distance(step, point, step.parameter) <= error
+    def _has_cost(self, curve: Curve, point: Point, error: float, step: Step) -> bool:
+        """Tell whether the critical point beside a guess may have a step's cost."""
         problem = curve.at(step.parameter, curve.ruler)
         force = curve.ruler.dual_norm(point, problem.riemannian_gradient(point))
-        rounding = SAME_COST * max(abs(step.cost) for step in self.result.path)
+        rounding = SAME_COST * max(abs(other.cost) for other in self.result.path)
         allowed = force * error * curve.unit + rounding
         return abs(problem.cost(point) - step.cost) <= allowed
 
@@ -181,11 +184,6 @@ def _gap(share: float, a: Step, b: Step, lam: float) -> float:
     if share == 1:
         return b.parameter - lam
     return parameter_at(a, b, position(a) + share * (position(b) - position(a))) - lam
-
-
-def _growth(curve: Curve, knot: Step) -> float:
-    """Return how much longer than usual the steps are, far out on a branch."""
-    return max(1.0, knot.step_size / WELL_AWAY)
 
 
 def _knot(event: Event) -> Step:

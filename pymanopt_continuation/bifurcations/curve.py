@@ -20,7 +20,7 @@ from ..tracking.run import Run, Start
 from .arguments import check_problem, checked_solver
 from .origin import first_vertex
 from .plane import LAMBDA, MU, Plane
-from .progress import Tally
+from .progress import Tally, counted
 from .singular import System, Vertex
 from .tracing import Mark, Tracer
 from .walk import INTERRUPTED
@@ -76,10 +76,9 @@ class BifurcationCurve:
             _reason(half.ending, places[k])
             for k, half in zip((-1, 0), halves, strict=False)
         ]
-        self.stopping_criterion = printable(
-            f"Found {len(marks)} points and {len(self.cusps)} cusps. "
-            + " ".join(ends[::-1])
-        )
+        points = counted(len(marks), "point", "points")
+        found = f"Found {points} and {counted(len(self.cusps), 'cusp', 'cusps')}."
+        self.stopping_criterion = printable(" ".join([found, *ends[::-1]]))
 
     def columns(
         self, **quantities: Callable[[Any, float, float], Any]

@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from .arguments import check_problem, checked_solver
 from .branch import Branch
 from .node import SAME_PLACE
 from .orbits import SAME_POINT
-from .progress import Tally
+from .progress import Tally, counted
 from .search import Search
 from .walk import Walk
 
@@ -68,11 +67,12 @@ class BifurcationDiagram:
         self.stopping_criterion = self._message(gaps)
 
     def _message(self, gaps: Sequence[str]) -> str:
-        found = f"Found {len(self.branches)} branches and {len(self.events)} events"
+        branches = counted(len(self.branches), "branch", "branches")
+        found = f"Found {branches} and {counted(len(self.events), 'event', 'events')}"
         sentences = [f"{found}, but the diagram is incomplete" if gaps else found]
         sentences += gaps[:SHOWN_GAPS]
         if len(gaps) > SHOWN_GAPS:
-            sentences.append(f"{len(gaps) - SHOWN_GAPS} more such things were left")
+            sentences.append(f"That is {SHOWN_GAPS} of {len(gaps)} such things")
         return printable(". ".join([*sentences, NOT_LOOKED_FOR]))
 
     def solutions(self, lam: float) -> list[Step]:
@@ -183,7 +183,7 @@ def _steps_at(branch: Branch, run: Run, lam: float) -> list[Step]:
                 ConvergenceWarning,
             )
         else:
-            steps.append(replace(found.step, arclength=float(crossing.position)))
+            steps.append(found)
     return steps
 
 

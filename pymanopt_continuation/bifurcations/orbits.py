@@ -7,7 +7,7 @@ pass near a point more than once, so the slide starts from the best of a tour.
 
 import numpy as np
 
-from ..geometry.arrays import Tangent
+from ..geometry.arrays import Point, Tangent
 from ..geometry.cache import cached_property
 from ..tracking import Step
 from ..tracking.arclength.correction import correct
@@ -19,7 +19,8 @@ from .walk import corrected
 SAME_POINT = 1e-5
 
 # A slide has stalled once only this share of the way to its target is along the orbit.
-STALLED = 0.05
+# On a circle, the share is larger from anywhere within two radians.
+STALLED = 0.4
 
 # From a point of the tour a slide takes about four moves, or more in many dimensions.
 MAX_MOVES = 25
@@ -27,12 +28,15 @@ MAX_MOVES = 25
 # A move that Newton's method cannot correct is halved so often.
 MAX_HALVINGS = 8
 
-# A tour has at most so many moves, of about half a radian. That takes it three times
-# round the fastest harmonic of a pattern.
-TOUR = 40
+# A tour has at most so many moves, of about half a radian. That takes it round an
+# orbit on which the main harmonic of a pattern turns twice.
+TOUR = 28
 
 # Its moves are at most this long in arclength.
 LONGEST = 0.5
+
+# Each is at most this many times the last, so that few have to be halved.
+GROWTH = 1.1
 
 # Its heading gains a random part of this length at each move, to cover more dimensions.
 WANDER = 0.3
@@ -44,34 +48,32 @@ class Orbit:
     def __init__(self, curve: Curve, step: Step) -> None:
         self.curve, self.step = curve, step
 
-    def contains(self, target: Step) -> bool:
-        """Tell whether a critical point at the same λ lies on it."""
-        if self._gap(self.step, target) <= SAME_POINT:
+    def passes(self, target: Point, within: float = SAME_POINT) -> bool:
+        """Tell whether it comes within some arclength of a point."""
+        if self._gap(self.step, target) <= within:
             return True
-        if not self.step._nullity:
+        if not self.step._nullity or not self._tour:
             return False
-        nearest = min(
-            self._tour, key=lambda at: self._gap(at.step, target), default=None
-        )
-        return self._slides(nearest, target)
+        nearest = min(self._tour, key=lambda at: self._gap(at.step, target))
+        return self._slides(nearest, target, within)
 
-    def _slides(self, here: CurvePoint | None, target: Step) -> bool:
+    def _slides(self, start: CurvePoint, target: Point, within: float) -> bool:
         """Tell whether moving along the orbit, ever nearer a target, leads there."""
+        curve, here = self.curve, start
         for _ in range(MAX_MOVES):
-            if here is None:
-                break
-            if self._gap(here.step, target) <= SAME_POINT:
+            point, gap = here.step.point, self._gap(here.step, target)
+            if gap <= within:
                 return True
-            point = here.step.point
-            move = self._along(here, self.curve.geometry.chord(point, target.point))
-            length = self.curve.ruler.norm(point, move) / self.curve.unit
-            if length <= STALLED * self._gap(here.step, target):
+            move = self._along(here, curve.geometry.chord(point, target))
+            if curve.ruler.norm(point, move) <= STALLED * gap * curve.unit:
                 break
-            here = self._moved(here, move)
+            if (there := self._moved(here, move)) is None:
+                break
+            here = there
         return False
 
-    def _gap(self, step: Step, target: Step) -> float:
-        return self.curve.distance(step, target.point, target.parameter)
+    def _gap(self, step: Step, target: Point) -> float:
+        return self.curve.distance(step, target, step.parameter)
 
     def _along(self, here: CurvePoint, vector: Tangent) -> Tangent:
         """Return the part of a vector that lies along the orbit."""
@@ -96,13 +98,17 @@ class Orbit:
             size = length * curve.unit / curve.ruler.norm(point, heading)
             if (there := self._moved(here, size * heading)) is None:
                 break
-            moved = self._gap(here.step, there.step)
-            is_back = len(tour) > 2 and self._gap(step, there.step) < moved
-            if len(null) == 1 and is_back and self._slides(there, step):
+            moved = self._gap(here.step, there.step.point)
+            is_back = len(tour) > 2 and self._gap(step, there.step.point) < moved
+            if (
+                len(null) == 1
+                and is_back
+                and self._slides(there, step.point, SAME_POINT)
+            ):
                 break  # It has come full circle.
             back = curve.geometry.chord(there.step.point, point)
             heading = -1 / curve.ruler.norm(there.step.point, back) * back
-            length = min(2 * moved, LONGEST)
+            length = min(GROWTH * moved, LONGEST)
             tour.append(there)
         return tour
 

@@ -33,3 +33,8 @@ class Tally:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def counted(count: int, one: str, many: str) -> str:
+    """Return a number with the right form of its noun."""
+    return f"{count} {one if count == 1 else many}"

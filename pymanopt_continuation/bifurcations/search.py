@@ -104,7 +104,9 @@ class Search:
                 pending.future = self._executor.submit(self._walk(pending))
 
     def _show(self, _: Step | None = None) -> None:
-        self._tally.show(f"{len(self.branches)} branches, {self._left()} to try")
+        self._tally.show(
+            f"Branches found: {len(self.branches)}, to try: {self._left()}"
+        )
 
     def _left(self) -> int:
         return sum(pending.is_open for pending in self._queue)
@@ -163,6 +165,8 @@ class Search:
     def _new_part(self, branch: Branch, origin: Node | None) -> Branch | None:
         """Cut a branch where it runs into what is known, its own past included."""
         for event, step in branch.samples():
+            if event and event.kind == "fold" and not self._has_exits_at(event):
+                continue  # Only where branches meet can one run into another.
             orbit = Orbit(branch.lengths.curve(self._run), step)
             before = event_position(event) if event else 0.0
             known = [(other, math.inf) for other in self.branches]
@@ -177,15 +181,20 @@ class Search:
                 return None
         return branch
 
+    def _has_exits_at(self, event: Event) -> bool:
+        return any(node.exits for node in self._nodes_at(event.parameter))
+
+    def _nodes_at(self, lam: float) -> list[Node]:
+        gap = SAME_PARAMETER * self._run.span
+        return [node for node in self.nodes if abs(node.step.parameter - lam) <= gap]
+
     def _note_copy(self, node: Node, branch: Branch, where: float) -> None:
         """Pair a node with its image, since one of its branches has that of another."""
-        gap = SAME_PARAMETER * self._run.span
         ends = [
-            (abs(event_position(event) - where), index)
-            for index, other in enumerate(self.nodes)
+            (abs(event_position(event) - where), self.nodes.index(other))
+            for other in self._nodes_at(node.step.parameter)
             for visitor, event in other.visits
             if visitor is branch
-            and abs(other.step.parameter - node.step.parameter) <= gap
         ]
         image, index = min(ends, default=(0, None))[1], self.nodes.index(node)
         if image is not None and image != index:
@@ -218,12 +227,7 @@ class Search:
 
     def _node(self, event: Event) -> Node | None:
         """Return the node at an event, which is examined if it is new."""
-        for node in self.nodes:
-            if (
-                abs(node.step.parameter - event.parameter)
-                > SAME_PARAMETER * self._run.span
-            ):
-                continue
+        for node in self._nodes_at(event.parameter):
             curve = node.lengths.curve(self._run)
             if curve.distance(node.step, event.point, event.parameter) <= SAME_PLACE:
                 return node

@@ -104,6 +104,20 @@ def test_the_cusp_in_the_units_of_a_small_spring():
     assert curve.cusps * scaled == pytest.approx(np.zeros((1, 2)), abs=1e-7)
 
 
+@pytest.mark.parametrize("kelvin", [277, 280, 283, 291])
+def test_the_critical_point_of_van_der_waals(kelvin):
+    a, b, r = 0.364, 4.267e-5, 8.314
+
+    def make(heat):
+        def cost(v, pressure):
+            return -r * heat * anp.log(v[0] - b) - a / v[0] + pressure * v[0]
+
+        return flat(cost, 2e-3, (1e6, 1.2e7))
+
+    (found,) = curve_of(make, kelvin, (270, 320)).cusps
+    assert found == pytest.approx((a / (27 * b**2), 8 * a / (27 * b * r)), rel=1e-8)
+
+
 @both_solvers
 @pytest.mark.parametrize("size", [2, 3], ids=["simple", "double"])
 def test_a_pitchfork_that_a_symmetry_keeps(make_solver, size):

@@ -411,7 +411,7 @@ def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     bifurcation_diagram(hoop())
     out, err = capsys.readouterr()
-    assert out.startswith("Found 3 branches and 1 events.") and "branches, " in err
+    assert out.startswith("Found 3 branches and 1 event.") and "Branches found" in err
     diagram_of(hoop())
     assert capsys.readouterr() == ("", "")
 

@@ -91,7 +91,7 @@ def kernel_at(run: Run, event: Event) -> Kernel:
 
     unit = unit_at_fork(run, lam, point, metric, curve.ruler, rest[0])
     return Kernel(
-        replace(curve, unit=max(curve.unit, known.unit, unit)),
+        replace(curve, unit=max(known.unit, unit)),
         problem,
         point,
         metric,

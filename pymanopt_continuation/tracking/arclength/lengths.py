@@ -29,6 +29,9 @@ EXTENT = 3
 # curve's first tangent.
 RANDOM_SHARE = 0.1
 
+# An eigenvalue that vanishes at one λ is regular at another if it is this much larger.
+REGAINED = 100
+
 # Parts whose stiffnesses are within this factor may well have one unit.
 ALIKE = 1e3
 
@@ -99,11 +102,18 @@ def unit_at_fork(
     """Return the unit of a branch that leaves along a `null` vector, or else 0.
 
     It may be far larger than that of the known branch, whose first step would be too
-    short to tell an eigenvalue from zero.
+    short to tell an eigenvalue from zero. It is measured at another λ, since a Hessian
+    that is singular has no length over which it changes by its own size.
     """
     if not run.geometry.is_cone:
         return 0.0
     problem = run.at(inward(run, lam), metric)
+    here, there = (
+        abs(run.geometry.inner_product(point, null, p.riemannian_hessian(point, null)))
+        for p in (run.at(lam, metric), problem)
+    )
+    if not there > REGAINED * here:
+        return 0.0
     direction = _search_direction(problem, point, ruler, null)
     return bend_length(problem, point, direction, ruler) or 0.0
 
