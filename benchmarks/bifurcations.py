@@ -15,6 +15,9 @@ SOLVER = ArclengthSolver(verbosity=0)
 # The interval holds Mittelmann's fold and both branch points of the constant solution.
 INTERVAL = (0.15, 0.5)
 
+# The two sides take turns so often, and the best time of each counts.
+ROUNDS = 3
+
 # An event is located afresh at so many values of μ.
 VALUES = 50
 
@@ -38,35 +41,38 @@ def rerun(branch, cells):
     )
 
 
+def end_alike(run, branch):
+    """Tell whether a run ends on a branch's last point, or on its last event."""
+    if branch.parameter in INTERVAL:
+        return np.allclose(run.point, branch.point, atol=1e-6)
+    return np.allclose(run.events[-1].point, branch.point, atol=1e-4)
+
+
 def diagram():
     rows = []
     for cells in (31, 99):
         problem = instances.mittelmann(cells, INTERVAL)
-        found, ours = timed(bifurcation_diagram, problem, solver=SOLVER)
-        runs = [timed(rerun, branch, cells) for branch in found.branches]
-        agree = all(
-            np.isclose(run.cost, branch.cost, rtol=1e-6) or not run.success
-            for (run, _), branch in zip(runs, found.branches, strict=True)
-        )
+        ours = alone = np.inf
+        for _ in range(ROUNDS):
+            found, seconds = timed(bifurcation_diagram, problem, solver=SOLVER)
+            ours = min(ours, seconds)
+            runs, seconds = timed(
+                lambda f=found, c=cells: [rerun(b, c) for b in f.branches]
+            )
+            alone = min(alone, seconds)
+        agree = all(map(end_alike, runs, found.branches))
         known = instances.mittelmann_events(cells)
         error = np.abs([event.parameter for event in found.events[:3]] - known).max()
-        alone = sum(seconds for _, seconds in runs)
         counts = (cells + 1) ** 2, len(found.branches), len(found.events)
         rows.append([*counts, found.success, agree, error, ours, alone, ours / alone])
     names = ["nodes", "branches", "events", "success", "agree", "error of events"]
     table("Mittelmann's diagram", [*names, "s", "one by one: s", "ratio"], rows)
 
 
-def afresh(make, mu, number):
-    """Run up to an event, and return its λ and the Hessian products."""
-    events = []
-
-    def has_passed(step):
-        events.extend(step.events)
-        return len(events) > number
-
-    result = SOLVER.run(make(mu), callback=has_passed)
-    return events[number].parameter, result.hessian_products
+def afresh(make, mu):
+    """Run up to the first event, and return its λ and the Hessian products."""
+    result = SOLVER.run(make(mu), callback=lambda step: bool(step.events))
+    return result.events[0].parameter, result.hessian_products
 
 
 def plate(cells):
@@ -89,7 +95,7 @@ def curves():
         event = SOLVER.run(make(start)).events[0]
         keywords = {"start": start, "interval": interval, "solver": SOLVER}
         curve, ours = timed(bifurcation_curve, make, event, **keywords)
-        fresh, theirs = timed(lambda m=make, v=values: [afresh(m, mu, 0) for mu in v])
+        fresh, theirs = timed(lambda m=make, v=values: [afresh(m, mu) for mu in v])
         landed = bifurcation_curve(make, event, stops=values, **keywords)
         gap = max(
             np.abs(landed.parameters[landed.second_parameters == mu] - lam).min()
