@@ -29,6 +29,13 @@ CLOSED = 1e-4
 
 INFINITE = "End the intervals before that"
 
+# Two headings with this cosine are parallel, but for the bend within a bracket.
+PARALLEL = 0.999
+
+# A curve that is on an end of an interval and heads out this fast does not just touch
+# it. A parabola that stays within the resolution of the end is some fifty times slower.
+LEAVING = 1e-2
+
 NAMES = ("λ", "μ")
 
 MEETS_BRANCH = (
@@ -89,10 +96,7 @@ class Tracer:
         bounds = self._plane.bounds(here.parameters[MU])
         gaps = np.abs(bounds - here.parameters) / self._plane.spans
         outward = np.outer([-1, 1], self.system.heading(here).shares)
-        # Where it only touches the end, it heads out no faster than this.
-        for _, which in np.argwhere(
-            (gaps <= RESOLUTION) & (outward > RESOLUTION**0.25)
-        ):
+        for _, which in np.argwhere((gaps <= RESOLUTION) & (outward > LEAVING)):
             raise _left(which)
 
     def _advance(
@@ -148,8 +152,7 @@ class Tracer:
         """Return how far the line of a fold turns in the plane, however short it is."""
         if not self.system.is_fold:
             return 0.0
-        lengths = np.linalg.norm(here.forcing) * np.linalg.norm(there.forcing)
-        return math.acos(min(abs(here.forcing @ there.forcing) / lengths, 1.0))
+        return math.acos(min(abs(_cosine(here.forcing, there.forcing)), 1.0))
 
     def _stretch(self, arc: Arc) -> Stretch:
         """Find what lies on a step: a reversal of the parameters, stops, and an end."""
@@ -159,20 +162,32 @@ class Tracer:
                 raise Rejected
             return self._landings(arc, Mark(last))
         turn, bracket = arc.reversal()
-        left, right = bracket.first, bracket.last
-        meets_branch = self.system.is_fold and left.forcing @ right.forcing < 0
-        is_cusp = self.system.is_fold and not meets_branch
-        is_cusp = is_cusp and left.cubic * right.cubic <= 0
-        marks, ending = self._landings(
-            Arc(self.system, first, turn), Mark(turn, is_cusp)
-        )
-        if ending:
-            return Stretch(marks, ending)
-        if not is_cusp:
-            reason = MEETS_BRANCH if meets_branch else MEETS_MULTIPLE
-            return Stretch(marks, Halt(Status.STOPPED_BY_EVENT, reason))
+        reason = self._change_of_kind(bracket)
+        is_cusp = not reason and bracket.first.cubic * bracket.last.cubic <= 0
+        is_cusp = is_cusp and self.system.is_fold
+        if not (reason or is_cusp):  # It is only a sharp bend.
+            return self._landings(arc, Mark(last))
+        before = Arc(self.system, first, turn)
+        marks, ending = self._landings(before, Mark(turn, is_cusp))
+        if ending or reason:
+            return Stretch(marks, ending or Halt(Status.STOPPED_BY_EVENT, reason))
         more, ending = self._landings(Arc(self.system, turn, last), Mark(last))
         return Stretch(marks + more, ending)
+
+    def _change_of_kind(self, bracket: Arc) -> str:
+        """Say why a curve ends within the bracket of a reversal, if it does.
+
+        The parameters of a fold move at φ_aaa times the normal of its forcing. If it is
+        the forcing that passes zero, that is a branch point. If neither does, or this
+        is no fold, then x moves while they stand still. That takes another null vector.
+        """
+        left, right = bracket.first, bracket.last
+        if self.system.is_fold and left.forcing @ right.forcing < 0:
+            return MEETS_BRANCH
+        if self.system.is_fold and left.cubic * right.cubic <= 0:
+            return ""
+        is_opposite = _cosine(left.tangent.shares, right.tangent.shares) < -PARALLEL
+        return MEETS_MULTIPLE if is_opposite else ""
 
     def _landings(self, arc: Arc, end: Mark) -> Stretch:
         """Land on the stops before the `end` of an arc, unless the curve ends first."""
@@ -222,9 +237,7 @@ class Tracer:
         if len(origin.null) == system.multiplicity:
             return system.distance(origin, vertex) <= CLOSED
         # The point may have drifted along its orbit. A mere crossing heads elsewhere.
-        shares = system.heading(vertex).shares, system.heading(origin).shares
-        lengths = np.linalg.norm(shares, axis=1).prod()
-        return bool(shares[0] @ shares[1] >= (1 - CLOSED) * lengths)
+        return _cosine(vertex.tangent.shares, origin.tangent.shares) >= PARALLEL
 
     def _adapt(self, here: Vertex, price: float) -> None:
         """Let the unit grow with the point, and renew a factor that has gone stale."""
@@ -255,6 +268,12 @@ def _hides_cusps(arc: Arc) -> bool:
     along = speeds.sum(axis=0)
     places = np.array([vertex.parameters for vertex in ends]) / system.plane.spans
     return all_but_turns(arc.length, places @ along, speeds @ along)
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the cosine between two vectors, and 1 if either is zero."""
+    lengths = float(np.linalg.norm(a) * np.linalg.norm(b))
+    return float(a @ b) / lengths if lengths else 1.0
 
 
 def _left(which: int) -> Halt:

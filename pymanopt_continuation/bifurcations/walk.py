@@ -17,12 +17,25 @@ from ..tracking.arclength.curve import Curve, CurvePoint, Direction, Rejected
 from ..tracking.arclength.loop import Beginning, CurveFollower
 from ..tracking.arclength.singularities import STRAY, way
 from ..tracking.arclength.start import first_point
+from ..tracking.arclength.stepping import Advance
+from ..tracking.arclength.trend import Trend
 from ..tracking.dense import between
 from ..tracking.run import Run, Start
 
-# A branch is looked at again at this share of the way from its node to its exit, in
-# case an event lies inside the sphere.
-INNER = 1 / 16
+# In case an event lies inside the sphere, the way from an exit to its node is halved so
+# often. One longer move could end on another branch of the same node.
+HALVINGS = 4
+
+# The chord of a step may be this angle off the mean of its tangents, as it is at an
+# inflection.
+OFFSET = 2e-3
+
+# This share of the turn is added. A curvature that doubles within the step gives half
+# of it, and a hop from a pitchfork's side to its stem five times as much.
+OFFSET_PER_TURN = 0.1
+
+# An offset below this is the error of the two points.
+LEAST_OFFSET = 1e-6
 
 INTERRUPTED = "it was interrupted"
 
@@ -134,6 +147,20 @@ class Walker(CurveFollower):
                 remedy="Make the cost return NaN where it is not defined",
             ) from None
 
+    def _first_size(self, here: CurvePoint) -> float:
+        """Go no further than the node is behind, since other branches are as near."""
+        size = super()._first_size(here)
+        return min(size, here.position) if self._departure else size
+
+    def _has_hopped(self, here: CurvePoint, advance: Advance, trend: Trend) -> bool:
+        """Judge the step's shape too, which takes double precision.
+
+        A hop misleads a single run, but it costs a diagram whole branches.
+        """
+        return super()._has_hopped(here, advance, trend) or _is_offset(
+            self._curve, here, advance.there, advance.turn
+        )
+
     def _steps_from_node(self) -> Iterator[Step]:
         departure = self._departure
         for count, step in enumerate(super().steps()):
@@ -145,6 +172,22 @@ class Walker(CurveFollower):
                 self.is_refuted = True
                 raise Halt(Status.STOPPED_BY_CALLBACK)
             yield step
+
+
+def _is_offset(curve: Curve, a: CurvePoint, b: CurvePoint, turn: float) -> bool:
+    """Tell whether a step has ended on another branch, that runs beside its own.
+
+    Along one smooth curve, the chord has the mean direction of the two tangents. On the
+    orbit of a symmetry the point may drift, so there this tells nothing.
+    """
+    if a.spectrum.nullity or b.spectrum.nullity:
+        return False
+    point, length = a.step.point, b.position - a.position
+    mean = a.tangent.plus(1.0, curve.carried(b, point))
+    chord = curve.chord(a.step, b.step.point, b.step.parameter)
+    along = curve.inner(point, chord, mean) / curve.inner(point, mean, mean)
+    offset = curve.norm(point, chord.plus(-along, mean))
+    return offset > (OFFSET + OFFSET_PER_TURN * turn) * length + LEAST_OFFSET
 
 
 def corrected(
@@ -159,31 +202,33 @@ def corrected(
 
 
 def _first_point(run: Run, departure: Departure) -> tuple[Curve, CurvePoint]:
-    """Correct the exit, and go back from there if that shows an event on the way."""
+    """Correct the exit, and start nearer the node if an event lies between the two."""
     curve, fork = departure.lengths.curve(run), departure.fork
-    outer = _beside(curve, fork, (run.start.parameter, run.start.point))
-    ends = _fork_before(curve, fork, outer.step), outer.step
-    guess = between(run.geometry, ends, 1, INNER * outer.position)
-    try:
-        inner = _beside(curve, fork, guess)
-    except Rejected:
-        return curve, outer
-    is_sound = (
-        curve.distance(inner.step, *guess[::-1]) <= STRAY * inner.position
-        and inner.spectrum.nullity == outer.spectrum.nullity
-    )
-    has_event = (
-        inner.step.morse_index != outer.step.morse_index
-        or way(curve, inner) * way(curve, outer) < 0
-    )
-    return curve, inner if is_sound and has_event else outer
-
-
-def _beside(curve: Curve, fork: Step, guess: tuple[float, Point]) -> CurvePoint:
-    """Correct a guess near a node, and point its tangent away from that."""
-    lam, point = guess
+    lam, point = run.start.parameter, run.start.point
     back = Direction(curve.geometry.chord(point, fork.point), fork.parameter - lam)
-    found = corrected(curve, guess, back.scaled(-1))
+    found = corrected(curve, (lam, point), back.scaled(-1))
+    first = inner = _placed(curve, fork, found)
+    for _ in range(HALVINGS):
+        outer = inner
+        ends = _fork_before(curve, fork, outer.step), outer.step
+        lam, point = between(run.geometry, ends, 1, outer.position / 2)
+        try:
+            inner = _placed(
+                curve, fork, correct(curve, outer, (lam, point), 0.0, aim=EXACT)
+            )
+        except Rejected:
+            break
+        has_strayed = curve.distance(inner.step, point, lam) > STRAY * inner.position
+        if has_strayed or inner.spectrum.nullity != outer.spectrum.nullity:
+            break
+        has_turned = way(curve, inner) * way(curve, outer) < 0
+        if has_turned or inner.step.morse_index != outer.step.morse_index:
+            first = inner
+    return curve, first
+
+
+def _placed(curve: Curve, fork: Step, found: CurvePoint) -> CurvePoint:
+    """Make a point's distance from the node its position."""
     length = curve.distance(fork, found.step.point, found.step.parameter)
     return found.changed(arclength=length, step_size=length)
 

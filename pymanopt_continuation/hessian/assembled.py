@@ -20,7 +20,7 @@ from ..geometry.frames import Frame
 from .base import Hessian, Smooth
 from .metric import Metric
 from .spectrum import NULL_MARGIN, Spectrum
-from .stiffness import aside, critical_metric, descent_metric
+from .stiffness import JITTER, aside, critical_metric, descent_metric
 
 Array = np.ndarray
 
@@ -34,9 +34,9 @@ VANISHING = 3
 # An eigenvalue above this share of the equilibrated matrix's norm is beyond rounding.
 RESOLVED = 1e-10
 
-# Terms that cancel within an entry can leave this much, and by chance the same again a
-# Newton step on. So below it, what was null at the last point still is.
-CANCELLED = 1e3 * EPS
+# Terms that cancel within an entry may round the same way after the usual jitter, by
+# chance. After this one they do not.
+WIDE_JITTER = 16 * JITTER
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,9 +174,13 @@ class Assembled(Hessian):
             if (sizes <= zero)[cluster].all():
                 break
             top = int(np.argmax(np.where(cluster, sizes, -1)))
-            error = NULL_MARGIN * self._change_over_newton_step(rows[top], cluster)
-            if np.count_nonzero(cluster) <= known:
-                error = max(error, CANCELLED)
+            error = NULL_MARGIN * self._change_over_newton_step(
+                rows[top], cluster, JITTER
+            )
+            if sizes[top] > error and np.count_nonzero(cluster) <= known:
+                # These were null at the last point, so they get a second chance.
+                change = self._change_over_newton_step(rows[top], cluster, WIDE_JITTER)
+                error = NULL_MARGIN * change
             if sizes[top] <= error:
                 return np.maximum(zero, np.where(cluster, error, 0.0))
         return zero
@@ -205,7 +209,9 @@ class Assembled(Hessian):
             rounding, self.problem.projection_error(self.point) / self._unit
         )
 
-    def _change_over_newton_step(self, row: Array, left_out: Array) -> float:
+    def _change_over_newton_step(
+        self, row: Array, left_out: Array, jitter: float
+    ) -> float:
         """Return how far an eigenvalue may move on the way to the critical point.
 
         Off that point, the orbit of a symmetry has a small eigenvalue of either sign.
@@ -215,7 +221,7 @@ class Assembled(Hessian):
         problem, point, geometry = self.problem, self.point, self.geometry
         gradient = self._row(problem.riemannian_gradient(point))
         step = self._step(self._solve_without(-gradient, left_out))
-        other = aside(geometry, point, step)
+        other = aside(geometry, point, step, jitter)
         vector = geometry.transport(point, other, self._step(row))
         product = problem.riemannian_hessian(other, vector)
         change = (
@@ -282,6 +288,8 @@ class Assembled(Hessian):
         if len(gaps):
             softest = float(above[gaps[-1] + 1])
             sizes = np.maximum(sizes, softest)
+        # The one that has all but vanished may be negative.
+        sizes = np.where(GAP * sizes < softest, softest, sizes)
         solve = self._definite_solver(np.where(regular, sizes, max(softest, 1.0)))
         if solve is None:
             return metric

@@ -78,11 +78,13 @@ def critical_metric(problem: Smooth, point: Point, frame: Frame, matrix: Any) ->
     return replace(metric, trusted=trusted, noise=noise)
 
 
-def aside(geometry: Geometry, point: Point, step: Tangent) -> Point:
+def aside(
+    geometry: Geometry, point: Point, step: Tangent, share: float = JITTER
+) -> Point:
     """Take a step, and a little more, so that every entry rounds differently."""
     jitter = geometry.seeded_tangent(point, np.random.default_rng(0))
     lengths = geometry.part_norms(point, jitter)
-    factors = JITTER * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
+    factors = share * geometry.part_sizes(point) / np.where(lengths, lengths, 1)
     return geometry.retraction(point, step + geometry.scaled(jitter, factors))
 
 

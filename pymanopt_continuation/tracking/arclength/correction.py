@@ -248,7 +248,12 @@ def _update(
 ) -> Direction:
     """Solve Newton's equation, at right angles to a tangent or else at fixed λ."""
     gradient = problem.riemannian_gradient(point)
-    normal = curve.carried(across, point) if across else Direction(0.0 * gradient, 1.0)
+    normal = Direction(0.0 * gradient, 1.0)
+    if across:
+        vector, rate = across.normal or across.tangent
+        normal = Direction(
+            curve.geometry.transport(across.step.point, point, vector), rate
+        )
     null = _symmetries(curve, problem, point, gradient, normal.vector)
     hessian, near = MatrixFree(problem, point, null=null), problem.metric.spectrum
     if near is not None and near.nullity and not null:

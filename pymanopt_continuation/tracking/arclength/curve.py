@@ -41,12 +41,14 @@ def tangent_of(step: Step) -> Direction:
 class CurvePoint:
     """A step, with the metric that its Hessian gives the points nearby.
 
-    Where dλ/ds is lost in noise, `way_before` is the sign that it last had.
+    Where dλ/ds is lost in noise, `way_before` is the sign that it last had. At a
+    branch point, the next step is corrected at right angles to `normal`.
     """
 
     step: Step
     metric: Metric
     way_before: float = 0.0
+    normal: Direction | None = None
 
     @property
     def spectrum(self) -> Spectrum:

@@ -4,12 +4,17 @@ import math
 from dataclasses import replace
 
 from ...correctors.base import Correction
+from ...geometry.differences import nearby
 from ...hessian import MatrixFree
 from ..records import Event
 from ..run import Run
 from .correction import TANGENT_RESIDUAL, curve_point, examined
 from .curve import Curve, CurvePoint, Direction
-from .kernel import Kernel, kernel_at
+from .kernel import NUDGE, Kernel, kernel_at
+
+# The known tangent is good to about the inverse of this, so a flatter angle between the
+# two branches cannot be told from noise.
+MAX_SLANT = 1e5
 
 
 def fork(run: Run, event: Event, side: int) -> tuple[Curve, CurvePoint]:
@@ -21,13 +26,16 @@ def fork(run: Run, event: Event, side: int) -> tuple[Curve, CurvePoint]:
     kernel = kernel_at(run, event)
     _check_simple(kernel)
     curve, problem, point = kernel.curve, kernel.problem, kernel.point
-    leaving = _other_branch(kernel, event).scaled(side)
+    known, across = _plane(kernel, event)
+    across = across.scaled(side)
+    leaving = across.plus(_slant(kernel, known, across), known)
+    leaving = leaving.scaled(1 / curve.norm(point, leaving))
     norms = (problem.gradient_norm(point),)
     correction = Correction(point, problem.cost(point), norms, kernel.metric, point)
     start = replace(event, _tangent=leaving, _arclength=0.0)
     hessian = examined(curve, problem, point)
     here = curve_point(curve, hessian, correction, leaving, 0.0)
-    return curve, here.changed(events=(start,))
+    return curve, replace(here, normal=across).changed(events=(start,))
 
 
 def _check_simple(kernel: Kernel) -> None:
@@ -44,10 +52,10 @@ def _check_simple(kernel: Kernel) -> None:
         )
 
 
-def _other_branch(kernel: Kernel, event: Event) -> Direction:
-    """Return the direction across the known branch, in the plane of both tangents.
+def _plane(kernel: Kernel, event: Event) -> tuple[Direction, Direction]:
+    """Return the known tangent and the direction across it, in the plane of both.
 
-    Correcting at right angles to it cannot lead back to the known branch.
+    Correcting at right angles to the second cannot lead back to the known branch.
     """
     curve, problem, point = kernel.curve, kernel.problem, kernel.point
     regular = MatrixFree(problem, point, null=kernel.vectors + kernel.orbit)
@@ -60,4 +68,25 @@ def _other_branch(kernel: Kernel, event: Event) -> Direction:
     assert event._tangent is not None
     a, b = (curve.inner(point, Direction(*event._tangent), d) for d in (first, second))
     sign = math.copysign(1, b if abs(b) > abs(a) else -a)
-    return first.scaled(b).plus(-a, second).scaled(sign / math.hypot(a, b))
+    known = first.scaled(a).plus(b, second).scaled(1 / math.hypot(a, b))
+    return known, first.scaled(b).plus(-a, second).scaled(sign / math.hypot(a, b))
+
+
+def _slant(kernel: Kernel, known: Direction, across: Direction) -> float:
+    """Return how far the other branch runs along the known one, for each step across.
+
+    At a·known + b·across, the force along the null vector is p·a·b + q·b², and the other
+    branch is its zero a / b = −q / p.
+    """
+    curve, point = kernel.curve, kernel.point
+
+    def force(a: float, b: float) -> float:
+        move = known.scaled(a * NUDGE).plus(b * NUDGE, across)
+        problem = curve.run.at(kernel.problem.parameter + move.rate)
+        field = problem.riemannian_gradient
+        gradient = nearby(curve.geometry, field, point, move.vector)
+        return float(curve.geometry.inner_product(point, gradient, kernel.vectors[0]))
+
+    p = (force(1, 1) - force(1, -1) - force(-1, 1) + force(-1, -1)) / 4
+    q = (force(0, 1) + force(0, -1)) / 2 - force(0, 0)
+    return -q / p if abs(q) < MAX_SLANT * abs(p) else 0.0

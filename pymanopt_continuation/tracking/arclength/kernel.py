@@ -89,7 +89,9 @@ def kernel_at(run: Run, event: Event) -> Kernel:
         rest += shrunk
     rest = _aligned(curve.ruler, rest)
 
-    unit = unit_at_fork(run, lam, point, metric, curve.ruler, rest[0])
+    unit = unit_at_fork(
+        far, curve.ruler, run.geometry.transport(point, far.point, rest[0])
+    )
     return Kernel(
         replace(curve, unit=max(known.unit, unit)),
         problem,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...geometry.arrays import Point, Tangent
-from ...hessian import Metric
+from ...hessian import Hessian, Metric
 from ...problem.frozen import FrozenProblem
 from ...problem.lengths import bend_length
 from ..run import Run
@@ -28,9 +28,6 @@ EXTENT = 3
 # A random direction has this share in the search, in case the cost is linear along the
 # curve's first tangent.
 RANDOM_SHARE = 0.1
-
-# An eigenvalue that vanishes at one λ is regular at another if it is this much larger.
-REGAINED = 100
 
 # Parts whose stiffnesses are within this factor may well have one unit.
 ALIKE = 1e3
@@ -96,23 +93,16 @@ def unit_length(
     return max(unit, run.least_length(lam, point, ruler)) or 1.0
 
 
-def unit_at_fork(
-    run: Run, lam: float, point: Point, metric: Metric, ruler: Metric, null: Tangent
-) -> float:
+def unit_at_fork(regular: Hessian, ruler: Metric, null: Tangent) -> float:
     """Return the unit of a branch that leaves along a `null` vector, or else 0.
 
     It may be far larger than that of the known branch, whose first step would be too
-    short to tell an eigenvalue from zero. It is measured at another λ, since a Hessian
-    that is singular has no length over which it changes by its own size.
+    short to tell an eigenvalue from zero. It is measured at a `regular` point nearby,
+    since a singular Hessian has no length over which it changes by its own size.
     """
-    if not run.geometry.is_cone:
-        return 0.0
-    problem = run.at(inward(run, lam), metric)
-    here, there = (
-        abs(run.geometry.inner_product(point, null, p.riemannian_hessian(point, null)))
-        for p in (run.at(lam, metric), problem)
-    )
-    if not there > REGAINED * here:
+    problem, point = regular.problem.measured_in(regular.stand_in()), regular.point
+    assert isinstance(problem, FrozenProblem)
+    if not problem.geometry.is_cone:
         return 0.0
     direction = _search_direction(problem, point, ruler, null)
     return bend_length(problem, point, direction, ruler) or 0.0

@@ -79,7 +79,7 @@ class CurveFollower:
         self._origin = self._earlier[0] if self._earlier else here.step
         self._ending = self._leaves(here)
         yield replace(here.step, **Charged().since(work))  # type: ignore[arg-type]
-        size, creeping = FIRST_STEP * self._max_step, 0
+        size, creeping = self._first_size(here), 0
         trend, charged = Trend(), Charged.of(work)
         settled = here.step
         while self._ending is None:
@@ -102,6 +102,9 @@ class CurveFollower:
                 settled = here.step
             self._check_bounded(settled, here.step)
         raise Halt(self._ending)
+
+    def _first_size(self, here: CurvePoint) -> float:
+        return FIRST_STEP * self._max_step
 
     def _check_bounded(self, settled: Step, step: Step) -> None:
         """Halt if the point has grown without end since λ `settled`."""
@@ -131,13 +134,17 @@ class CurveFollower:
             run.work.check_time()
             try:
                 advance = attempt(self._curve, self._landings, self._origin, here, size)
-                if misses_zero(here, advance.there, trend):
+                if self._has_hopped(here, advance, trend):
                     raise Rejected
                 return advance, size, growth
             except Rejected as rejected:
                 size, growth, halt = size / MAX_FACTOR, 1, rejected.halt
             if size * run.span < max(shortest, rounding_slack(run.first, run.end)):
                 raise halt.after_shortening()
+
+    def _has_hopped(self, here: CurvePoint, advance: Advance, trend: Trend) -> bool:
+        """Tell whether a step may have ended on another branch."""
+        return misses_zero(here, advance.there, trend)
 
     def _leaves(self, at: CurvePoint) -> Status | None:
         """Say why the path ends here, if it is on its way out of the interval."""

@@ -20,8 +20,8 @@ TURN = 0.2
 # A step that turns by more than this may have changed to another branch.
 MAX_TURN = 0.4
 
-# Off a branch point the tangent is only across the old branch, so a correction may
-# lead this many times further than predicted.
+# Off a branch point a correction runs along the old branch, which may be nearly the
+# way of the new one. So it may lead this many times further than predicted.
 LEAVING = 20
 
 # Where dλ/ds dips to this share of its value at both ends of a step, two folds may
@@ -84,9 +84,9 @@ def attempt(
     allowed = (LEAVING if is_leaving else MAX_TURN) * size
     if turn > MAX_TURN or curve.distance(end, point, lam) > allowed:
         raise Rejected
-    if not there.position > here.position or (
-        not is_leaving and _hides_folds(here, there)
-    ):
+    if not there.position > here.position:
+        raise Rejected
+    if not is_leaving and _hides_folds(here, there):
         raise Rejected
 
     closed = _closed(curve, landings, origin, here, there)
