@@ -7,7 +7,8 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
-from ..geometry.interpolation import Node, interpolate
+from ..geometry.interpolation import Node as Datum
+from ..geometry.interpolation import interpolate
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.singularities import STRAY
 from ..tracking.run import RESOLUTION
@@ -43,8 +44,8 @@ class Arc:
     def at(self, where: float) -> Vertex:
         """Interpolate a vertex."""
         nodes = [
-            Node(0.0, self.first.point, self._headings[0].vector),
-            Node(self.length, self.last.point, self._headings[1].vector),
+            Datum(0.0, self.first.point, self._headings[0].vector),
+            Datum(self.length, self.last.point, self._headings[1].vector),
         ]
         is_late = where > self.length / 2
         point = interpolate(
@@ -98,8 +99,15 @@ class Arc:
             first, last = arc.first, arc.last
             for where in (centre - margin, centre + margin):
                 if margin / 2 < where < arc.length - margin / 2 and last is arc.last:
-                    found = arc.corrected(arc.at(where))
+                    try:
+                        found = arc.corrected(arc.at(where))
+                    except Rejected:
+                        if arc is self:
+                            raise
+                        continue  # Noise may bar the way to a singular reversal.
                     first, last = (found, last) if speed(found) > 0 else (first, found)
+            if first is arc.first and last is arc.last:
+                break
             arc = Arc(self.system, first, last)
         turn = arc.at(zero(arc))
         return turn._replace(tangent=turn.tangent._replace(shares=np.zeros(2))), arc

@@ -25,6 +25,9 @@ SAME_POSITION = 1e-7
 # An interpolated point is within this distance of the branch, with a wide margin.
 INTERPOLATION = 1e-2
 
+# That holds for steps up to this length.
+USUAL_STEP = 0.1
+
 # Costs that differ by this share of those on their branch are equal but for rounding.
 SAME_COST = 1e-9
 
@@ -57,6 +60,11 @@ class Branch:
         """The arclength."""
         return float(self._positions[-1])
 
+    @property
+    def nullity(self) -> int:
+        """The number of null eigenvalues that it keeps all along."""
+        return min((k._nullity for k in self.knots if not k.events), default=0)
+
     def at(self, where: float) -> tuple[float, Point]:
         """Interpolate λ and the point at a position."""
         index = max(int(np.searchsorted(self._positions, where)), 1)
@@ -79,7 +87,7 @@ class Branch:
         knot = self.knots[crossing.knot]
         point = knot.point if len(self.knots) == 1 else self.at(crossing.position)[1]
         # Far out on a branch, the steps are longer.
-        return point, INTERPOLATION * max(1.0, knot.step_size / WELL_AWAY)
+        return point, INTERPOLATION * max(1.0, knot.step_size / USUAL_STEP)
 
     def corrected(self, curve: Curve, crossing: Crossing, lam: float) -> Step:
         """Correct the point of a crossing, or raise `Rejected`."""
@@ -139,7 +147,7 @@ class Branch:
             if max(merits, default=0) > 0:
                 yield event, steps[int(np.argmax(merits))]
 
-    def ending_at(self, event: Event, node: Step) -> "Branch":
+    def ending_at(self, event: Event, node: Step, is_loop: bool) -> "Branch":
         """Cut the branch at one of its events, given the step at that node."""
         result, where = self.result, event_position(event)
         index = next(k for k, step in enumerate(result.path) if event in step.events)
@@ -157,7 +165,6 @@ class Branch:
             events=beyond.events[: beyond.events.index(event) + 1],
         )
         steps, path = [*result.path[:index], last], result.path
-        is_loop = bool(path[0].events) and path[0].cost == node.cost
         result = replace(  # type: ignore[call-arg]
             result,
             point=copied(last.point),
@@ -169,8 +176,8 @@ class Branch:
             success=True,
             status=Status.CLOSED_LOOP if is_loop else Status.STOPPED_BY_EVENT,
             stopping_criterion=(
-                f"Terminated at λ = {last.parameter:.10g} after {index} steps: what "
-                "lies beyond this branch point is in the diagram already."
+                f"Terminated at λ = {last.parameter:.10g} after {index} steps: the "
+                "diagram has what lies beyond this branch point."
             ),
             events=tuple(event for step in steps for event in step.events),
             path=Path(steps, path._geometry, path._family, path._tolerance),

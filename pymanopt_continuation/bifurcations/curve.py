@@ -158,7 +158,8 @@ def bifurcation_curve(
     start : float
         The μ of the event.
     interval : tuple of float
-        The range of μ. The curve passes `start` on its way to the last end.
+        The range of μ. The points are ordered so that, at the event, μ moves from the
+        first end towards the last.
     stops : iterable of float, optional
         Values of μ to land on exactly, each time the curve passes them.
     solver : ArclengthSolver, optional
@@ -212,6 +213,7 @@ def bifurcation_curve(
                 vertex = origin._replace(tangent=origin.tangent.scaled(way))
                 tracer = Tracer(system, vertex, stops, solver._max_step)
                 halves.append(_half(tracer, settings.max_iterations, tally))
+                # A loop has no other half, and an interrupt ends both.
                 ending = halves[-1].ending.status
                 if ending in (Status.CLOSED_LOOP, Status.STOPPED_BY_CALLBACK):
                     break

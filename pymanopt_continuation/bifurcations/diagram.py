@@ -20,13 +20,15 @@ from ..tracking.run import RESOLUTION, Run, Start
 from .arguments import check_problem, checked_solver
 from .branch import Branch
 from .node import SAME_PLACE
-from .orbits import SAME_POINT
 from .progress import Tally, counted
 from .search import Search
 from .walk import Walk
 
 # The message names this many of the things that a search had to leave.
-SHOWN_GAPS = 3
+SHOWN_OMISSIONS = 3
+
+# Corrected points this close in arclength are one solution.
+SAME_SOLUTION = 1e-7
 
 NOT_LOOKED_FOR = "Branches that are not connected to the start were not looked for."
 
@@ -39,9 +41,9 @@ class BifurcationDiagram:
     Attributes
     ----------
     branches : tuple of ContinuationResult
-        The first runs from the start, and the others from a branch point, so a
-        pitchfork adds two. Each goes on through the branch points that it meets, up to
-        an end of the interval or to what is in the diagram already.
+        Each runs one way from the start or from a branch point, so a pitchfork adds
+        two. It goes on through the branch points that it meets, up to an end of the
+        interval or to what the diagram has otherwise.
     events : tuple of Event
         Each fold and branch point once, in the order in which they were found.
     success : bool
@@ -55,7 +57,7 @@ class BifurcationDiagram:
         problem: ParametricProblem,
         branches: Sequence[Branch],
         nodes: Sequence[Step],
-        gaps: Sequence[str],
+        omissions: Sequence[str],
     ) -> None:
         self._problem: ParametricProblem | None = problem
         self._branches, self._nodes = tuple(branches), tuple(nodes)
@@ -63,16 +65,16 @@ class BifurcationDiagram:
             branch.result for branch in branches
         )
         self.events: tuple[Event, ...] = tuple(step.events[0] for step in nodes)
-        self.success = not gaps
-        self.stopping_criterion = self._message(gaps)
+        self.success = not omissions
+        self.stopping_criterion = self._message(omissions)
 
-    def _message(self, gaps: Sequence[str]) -> str:
+    def _message(self, omissions: Sequence[str]) -> str:
         branches = counted(len(self.branches), "branch", "branches")
         found = f"Found {branches} and {counted(len(self.events), 'event', 'events')}"
-        sentences = [f"{found}, but the diagram is incomplete" if gaps else found]
-        sentences += gaps[:SHOWN_GAPS]
-        if len(gaps) > SHOWN_GAPS:
-            sentences.append(f"That is {SHOWN_GAPS} of {len(gaps)} such things")
+        sentences = [f"{found}, but the diagram is incomplete" if omissions else found]
+        sentences += omissions[:SHOWN_OMISSIONS]
+        if len(omissions) > SHOWN_OMISSIONS:
+            sentences.append(f"{len(omissions)} things went wrong in all")
         return printable(". ".join([*sentences, NOT_LOOKED_FOR]))
 
     def solutions(self, lam: float) -> list[Step]:
@@ -87,8 +89,9 @@ class BifurcationDiagram:
         -------
         list of Step
             Each is corrected, and has its ``morse_index``. With a continuous symmetry
-            there is one for each orbit. At the λ of an event, that counts once, and its
-            vanishing eigenvalues do not count as negative.
+            there is one for each orbit. Within 5e-8 of the interval from an event,
+            that comes first and counts once, and its vanishing eigenvalues do not count
+            as negative.
 
         Warns
         -----
@@ -116,7 +119,7 @@ class BifurcationDiagram:
             for step in _steps_at(branch, run, lam):
                 if all(
                     curve.distance(other, step.point, lam)
-                    > (SAME_PLACE if other in singular else SAME_POINT)
+                    > (SAME_PLACE if other in singular else SAME_SOLUTION)
                     for other in found
                 ):
                     found.append(step)
@@ -264,7 +267,7 @@ def bifurcation_diagram(
     finally:
         tally.close()
     nodes = [node.best_step() for node in search.nodes if not node.is_copy]
-    diagram = BifurcationDiagram(problem, search.branches, nodes, search.gaps)
+    diagram = BifurcationDiagram(problem, search.branches, nodes, search.omissions)
     tally.note(diagram.stopping_criterion, level=1)
     if solver._warn and not diagram.success:
         warn(diagram.stopping_criterion, ConvergenceWarning)

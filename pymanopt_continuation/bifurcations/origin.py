@@ -9,7 +9,7 @@ from ..tracking import Event
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import Kernel, combined, kernel_at
 from .plane import MU, Plane
-from .singular import HOLDS, Move, Reduced, System, Vertex
+from .singular import Move, Reduced, System, Vertex
 
 # A located event is far nearer than this to its singular point, in arclength.
 NEAR = 0.05
@@ -44,9 +44,10 @@ def first_vertex(plane: Plane, event: Event, mu: float) -> tuple[System, Vertex]
                 "of a run on that problem, and its μ as start."
             )
         return folds, fold
-    if np.abs(fork.forcing).max() <= HOLDS:
+    as_fold = Reduced(folds, fork)
+    if as_fold.is_unforced():
         return branches, fork
-    fold = Reduced(folds, fork).described()
+    fold = as_fold.described()
     if np.linalg.norm(folds.heading(fold).shares) <= ON_CUSP:
         fold = fold._replace(tangent=fold.tangent._replace(shares=np.zeros(2)))
     return folds, fold

@@ -18,8 +18,8 @@ def term_count(variables: int, degree: int) -> int:
 class Polynomial:
     """A map from unit vectors to vectors, scaled to a root mean square of one.
 
-    On the sphere, a monomial is the same times the sum of squares. So those of the two
-    highest degrees span all the others.
+    On the sphere, any monomial m equals m·|x|². So those of the two highest degrees
+    span all the others.
 
     Attributes
     ----------

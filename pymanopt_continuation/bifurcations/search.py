@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._status import Halt, Status
-from ..tracking import ArclengthSolver, Event, Path, Step
+from ..hessian.spectrum import MAX_EIGENVALUES
+from ..tracking import ArclengthSolver, ContinuationResult, Event, Path, Step
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import kernel_at
 from ..tracking.records import event_position
@@ -23,7 +24,7 @@ from .exits import Exit, first_exits, wider_exits
 from .node import SAME_PARAMETER, SAME_PLACE, Node, singular_ends
 from .orbits import Orbit
 from .progress import Tally
-from .sphere import Sphere
+from .shell import Shell
 from .walk import Departure, Walk, Walked
 
 
@@ -38,7 +39,7 @@ class Pending:
     @property
     def is_open(self) -> bool:
         """Whether it still has to be walked."""
-        return not self.exit.is_taken and self.exit in self.node.exits
+        return not self.exit.is_taken
 
 
 class Search:
@@ -60,7 +61,7 @@ class Search:
         self._max_branches, self._executor, self._tally = max_branches, executor, tally
         self.branches: list[Branch] = []
         self.nodes: list[Node] = []
-        self.gaps: list[str] = []
+        self.omissions: list[str] = []
         self._queue: deque[Pending] = deque()
         self._is_full = False
 
@@ -80,7 +81,7 @@ class Search:
                 if pending.is_open:
                     self._take(pending)
         except KeyboardInterrupt:
-            self.gaps.append("The search was interrupted")
+            self.omissions.append("The search was interrupted")
         finally:
             for pending in self._queue:
                 if pending.future:
@@ -123,7 +124,7 @@ class Search:
                 walked = self._walk(pending)(self._show)
         except Exception as error:
             lam = node.step.parameter
-            self.gaps.append(f"A branch from λ = {lam:.8g} raised {error!r}")
+            self.omissions.append(f"A branch from λ = {lam:.8g} raised {error!r}")
             return
         if walked.is_refuted:
             self._split_family(node, pending.exit)
@@ -132,17 +133,20 @@ class Search:
 
     def _split_family(self, node: Node, family: Exit) -> None:
         """Look further out for the branches of a family that was no orbit."""
-        assert node.sphere is not None
-        if found := wider_exits(node.sphere, family):
-            node.sphere, node.exits = found
+        assert node.shell is not None
+        if wider := wider_exits(node.shell, family):
+            for old in node.exits:
+                old.is_taken = True  # That cancels those in the queue.
+            node.shell, node.exits = wider
             for branch, event in node.visits:
                 node.mark_exits(branch, event)
-            self._queue.extend(Pending(node, found) for found in node.exits)
+            self._queue.extend(Pending(node, new) for new in node.exits)
             return
-        self.gaps.append(
+        self.omissions.append(
             f"The branches from λ = {node.step.parameter:.8g} differ too little there "
             "to be told apart, though no symmetry joins them, and only one was followed"
         )
+        # Walk it again, as a single branch whose null vectors need not last.
         family.nullity, family.is_taken = 0, False
         self._queue.appendleft(Pending(node, family))
 
@@ -152,18 +156,25 @@ class Search:
         # A path that came from another process has left the problem behind.
         result.path = Path(path, self._run.geometry, self._run.family, path._tolerance)
         if walked.lengths is None or result.path[0].arclength is None:
-            self.gaps.append(f"A branch failed. {result.stopping_criterion[:-1]}")
+            self.omissions.append(f"A branch failed. {_failure(result)}")
         elif len(result.path) > 1 or not result.success:
             branch = Branch(result, walked.lengths)
             if walked.is_interrupted:
                 self.branches.append(branch)
-            elif new := self._new_part(branch, origin):
-                self._keep(new)
+            else:
+                if walked.turn:
+                    branch = self._cut(branch, walked.turn, origin)
+                if new := self._new_part(branch, origin):
+                    self._keep(new)
         if walked.is_interrupted:
             raise KeyboardInterrupt
 
     def _new_part(self, branch: Branch, origin: Node | None) -> Branch | None:
-        """Cut a branch where it runs into what is known, its own past included."""
+        """Return a branch up to its first stretch that is known, or is its own past.
+
+        That is the whole branch if there is no such stretch, and None if it is the
+        first. `origin` is the node that the branch leaves.
+        """
         for event, step in branch.samples():
             if event and event.kind == "fold" and not self._has_exits_at(event):
                 continue  # Only where branches meet can one run into another.
@@ -174,12 +185,15 @@ class Search:
                 if (where := other.find(orbit, end)) is None:
                     continue
                 if event:
-                    node = self._node(event)
-                    return branch.ending_at(event, node.step) if node else branch
+                    return self._cut(branch, event, origin)
                 if origin:
                     self._note_copy(origin, other, where)
                 return None
         return branch
+
+    def _cut(self, branch: Branch, event: Event, origin: Node | None) -> Branch:
+        node = self._known_node(branch, event) or self._new_node(event)
+        return branch.ending_at(event, node.step, node is origin) if node else branch
 
     def _has_exits_at(self, event: Event) -> bool:
         return any(node.exits for node in self._nodes_at(event.parameter))
@@ -189,7 +203,11 @@ class Search:
         return [node for node in self.nodes if abs(node.step.parameter - lam) <= gap]
 
     def _note_copy(self, node: Node, branch: Branch, where: float) -> None:
-        """Pair a node with its image, since one of its branches has that of another."""
+        """Find out whether a node is a copy, since a walk from it has met a `branch`.
+
+        If that branch ends on another node at the same λ, the symmetry that maps the
+        walk to the branch maps one node to the other. The later one is then the copy.
+        """
         ends = [
             (abs(event_position(event) - where), self.nodes.index(other))
             for other in self._nodes_at(node.step.parameter)
@@ -203,7 +221,7 @@ class Search:
     def _keep(self, branch: Branch) -> None:
         if len(self.branches) == self._max_branches:
             self._is_full = True
-            self.gaps.append(
+            self.omissions.append(
                 f"max_branches = {self._max_branches} was reached. Raise it, or "
                 "shorten the interval"
             )
@@ -212,44 +230,67 @@ class Search:
         result, number = branch.result, len(self.branches) - 1
         self._tally.note(f"Branch {number}: {result.stopping_criterion}")
         if not result.success:
-            self.gaps.append(
-                f"Branch {number} failed. {result.stopping_criterion[:-1]}"
-            )
+            self.omissions.append(f"Branch {number} failed. {_failure(result)}")
         elif np.ptp(result.path.parameters) <= RESOLUTION * self._run.span:
-            self.gaps.append(
+            self.omissions.append(
                 f"λ does not change along branch {number}, so no eigenvalue shows "
                 "where others cross it"
             )
         for event in [*result.events, *singular_ends(branch, self._run.span)]:
-            if node := self._node(event):
+            if node := self._known_node(branch, event) or self._new_node(event):
                 node.visits.append((branch, event))
                 node.mark_exits(branch, event)
 
-    def _node(self, event: Event) -> Node | None:
-        """Return the node at an event, which is examined if it is new."""
-        for node in self._nodes_at(event.parameter):
-            curve = node.lengths.curve(self._run)
-            if curve.distance(node.step, event.point, event.parameter) <= SAME_PLACE:
-                return node
-        known = len(self.nodes)
-        try:
-            self._examine(event)
-        except Exception as error:
-            halt = error.halt if isinstance(error, Rejected) else error
-            cause = halt.detail if isinstance(halt, Halt) else f"{error!r} was raised"
-            self.gaps.append(
-                f"The branches from λ = {event.parameter:.8g} were not found: {cause}"
-            )
-        return self.nodes[-1] if len(self.nodes) > known else None
+    def _known_node(self, branch: Branch, event: Event) -> Node | None:
+        """Return the node at a branch's event, if it has been examined."""
 
-    def _examine(self, event: Event) -> None:
+        def distance(node: Node) -> float:
+            curve = node.lengths.curve(self._run)
+            return curve.distance(node.step, event.point, event.parameter)
+
+        nodes = self._nodes_at(event.parameter)
+        candidates = [node for node in nodes if not node.is_told_from(branch, event)]
+        nearest = min(candidates, key=distance, default=None)
+        return nearest if nearest and distance(nearest) <= SAME_PLACE else None
+
+    def _new_node(self, event: Event) -> Node | None:
+        """Examine an event, and queue its exits. A node that has none is still kept."""
         self._show()
-        kernel = kernel_at(self._run, event)
-        node = Node.at(event, kernel)
-        self.nodes.append(node)
-        # Other branches cross a fold at which several eigenvalues vanish.
-        if event.kind == "branch" or len(kernel.vectors) > 1:
-            node.sphere, node.exits = first_exits(Sphere(kernel))
-            self._queue.extend(Pending(node, found) for found in node.exits)
-        if not node.has_plausible_exits():
-            raise Halt(Status.CORRECTOR_FAILED, "some that must exist do not show")
+        node = None
+        try:
+            kernel = kernel_at(self._run, event)
+            node = Node.at(event, kernel)
+            self.nodes.append(node)
+            if not kernel.is_singular:
+                detail = (
+                    f"no eigenvalue vanishes there, of the {MAX_EIGENVALUES} lowest"
+                )
+                raise Halt(Status.CORRECTOR_FAILED, detail)
+            # Other branches cross a fold at which several eigenvalues vanish.
+            if event.kind == "branch" or len(kernel.vectors) > 1:
+                node.shell, node.exits = first_exits(Shell(kernel))
+                self._queue.extend(Pending(node, found) for found in node.exits)
+            if not node.has_plausible_exits():
+                raise Halt(Status.CORRECTOR_FAILED, "some that must exist do not show")
+        except Exception as error:
+            self.omissions.append(
+                f"The branches from λ = {event.parameter:.8g} were not found: "
+                f"{_cause(error)}"
+            )
+        return node
+
+
+def _cause(error: Exception) -> str:
+    """Say what went wrong, in a clause."""
+    halt = error.halt if isinstance(error, Rejected) else error
+    if not isinstance(halt, Halt):
+        return f"{error!r} was raised"
+    if halt.status is Status.CORRECTOR_FAILED and halt.detail:
+        return halt.detail
+    return f"{halt.status.value} {halt.detail}".strip()
+
+
+def _failure(result: ContinuationResult) -> str:
+    """Return why a run failed, with advice that fits a diagram."""
+    message = result.stopping_criterion.removesuffix(".")
+    return message.replace(", or continue with resume=result", "")

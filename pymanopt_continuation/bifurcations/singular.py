@@ -11,7 +11,8 @@ and a third that says where on the curve the point is to lie. A branch point has
 too, but only if the problem keeps it so, and that is checked. Its second equation is
 Moore's (1980), and needs no knowledge of a symmetry.
 
-Derivatives of φ are rows of four: along Newton's step across v, and along a, λ and μ.
+A gradient of a derivative of φ has four entries, for the moves that `BALANCE`,
+`AMPLITUDE`, and `PARAMETERS` name. Balancing is Newton's step across v.
 """
 
 import math
@@ -49,6 +50,9 @@ MAX_UPDATES = 8
 # third derivative, which is some hundred times the error of a converged point.
 HOLDS = 1e-6
 
+# The entries of such a gradient. Each parameter's is `PARAMETERS` plus its own index.
+BALANCE, AMPLITUDE, PARAMETERS = 0, 1, 2
+
 BROKEN = "μ breaks the symmetry or the branch that keeps this singular point"
 
 
@@ -73,9 +77,10 @@ class Vertex(NamedTuple):
     null : list of tangent vectors
         The null vector, then any that vanish with it, then those of a symmetry's orbit.
     tangent : Move
-        The curve's direction, with any length.
+        The curve's direction, with any length. At a located reversal, such as a cusp,
+        its shares are exactly zero.
     forcing : ndarray
-        φ_aλ and φ_aμ, over the largest third derivative. They vanish at a branch point.
+        φ_aλ and φ_aμ along a null vector of length one. They vanish at a branch point.
     cubic : float
         φ_aaa, which vanishes at a cusp.
     """
@@ -160,7 +165,17 @@ class System:
 
 
 class Reduced:
-    """The derivatives of φ at one guess, up to the third."""
+    """The derivatives of φ at one guess, up to the third.
+
+    Each null vector vₖ has an amplitude aₖ, and the first is a. With ∇ for the four
+    entries:
+
+    - ``_forces[k]`` is φ_aₖ, and ``_force_gradients[k]`` is ∇φ_aₖ;
+    - ``_couplings[k]`` is φ_aaₖ;
+    - ``_eigenvalue_gradient`` is ∇φ_aa;
+    - ``_equations`` holds the gradients of the two equations, each with its residual
+      added to the entry for balancing, since that move is always made in full.
+    """
 
     def __init__(self, system: System, guess: Vertex) -> None:
         plane, metric, point = system.plane, system.metric, guess.point
@@ -194,20 +209,22 @@ class Reduced:
         self._couplings = np.array(
             [inner(point, products[0], v) for v in self._vectors]
         )
-        self._seconds = np.array(
+        self._force_gradients = np.array(
             [
-                self._second(point, vector, product, rates)
+                self._force_gradient(point, vector, product, rates)
                 for vector, product in zip(self._vectors, products, strict=True)
             ]
         )
-        ahead, behind = (self._second_at(1, sign * NUDGE) for sign in (1, -1))
-        self._along_amplitude = (ahead - behind) / (2 * NUDGE)
-        self._scale = float(np.linalg.norm(self._along_amplitude[1:]))
+        ahead, behind = (
+            self._force_gradient_beside(AMPLITUDE, sign * NUDGE) for sign in (1, -1)
+        )
+        self._eigenvalue_gradient = (ahead - behind) / (2 * NUDGE)
+        self._scale = float(np.linalg.norm(self._eigenvalue_gradient[AMPLITUDE:]))
         # Moore's equation is regular for a parameter that moves the eigenvalue.
-        self._nu = int(np.argmax(np.abs(self._along_amplitude[2:])))
+        self._nu = int(np.argmax(np.abs(self._eigenvalue_gradient[PARAMETERS:])))
         self._equations = self._rows()
 
-    def _second(
+    def _force_gradient(
         self, point: Point, vector: Tangent, product: Tangent, rates: list[Tangent]
     ) -> Array:
         """Differentiate the force along a vector, given its Hessian product."""
@@ -222,26 +239,27 @@ class Reduced:
             ]
         )
 
-    def _second_at(self, index: int, factor: float) -> Array:
-        """Return the derivatives of φ_a at a multiple of one of the four moves away."""
+    def _force_gradient_beside(self, index: int, factor: float) -> Array:
+        """Return ∇φ_a at a multiple of one of the four moves away."""
         system = self._system
         there = system.moved(self._guess, self._moves[index].scaled(factor))
         point, vector = there.point, system.unit * there.null[0]
         product = system.plane.at(there.parameters).riemannian_hessian(point, vector)
         rates = system.plane.rates(there.parameters, point)
-        return self._second(point, vector, product, rates)
+        return self._force_gradient(point, vector, product, rates)
 
     def _rows(self) -> Array:
         """Return both equations: the residual after Newton's step, and three slopes."""
-        system, second, first_only = self._system, self._seconds[0], np.eye(4)[0]
-        eigenvalue = self._along_amplitude + second[1] * first_only
+        system, force = self._system, self._force_gradients[0]
+        residual = np.eye(4)[BALANCE]
+        eigenvalue = self._eigenvalue_gradient + force[AMPLITUDE] * residual
         if system.is_fold:
-            return np.array([eigenvalue, second + self._forces[0] * first_only])
-        index = 2 + self._nu
+            return np.array([eigenvalue, force + self._forces[0] * residual])
+        index = PARAMETERS + self._nu
         factor = system.plane.inward(self._guess.parameters)[self._nu] * NUDGE
         factor /= system.norm(self._guess.point, self._moves[index])
-        along_nu = (self._second_at(index, factor) - second) / factor
-        return np.array([eigenvalue, along_nu + second[index] * first_only])
+        along_nu = (self._force_gradient_beside(index, factor) - force) / factor
+        return np.array([eigenvalue, along_nu + force[index] * residual])
 
     def _combined(self, factors: Array) -> Move:
         vectors, shares = zip(*self._moves, strict=True)
@@ -253,32 +271,43 @@ class Reduced:
         if fixed is None:
             border = [system.inner(guess.point, guess.tangent, m) for m in self._moves]
         else:
-            border = np.eye(4)[2 + fixed].tolist()
+            border = np.eye(4)[PARAMETERS + fixed].tolist()
         rows = np.vstack([self._equations, border])
         try:
-            factors = np.append(1.0, np.linalg.solve(rows[:, 1:], -rows[:, 0]))
+            factors = np.append(
+                1.0, np.linalg.solve(rows[:, AMPLITUDE:], -rows[:, BALANCE])
+            )
         except np.linalg.LinAlgError:
             raise Rejected(Halt(Status.CORRECTOR_FAILED)) from None
         if fixed is not None:
-            factors[2 + fixed] = 0.0
+            factors[PARAMETERS + fixed] = 0.0
         vector, shares = self._combined(factors)
-        for k in range(1, 1 if system.is_fold else system.multiplicity):
-            # A symmetry gives each further null vector the same equation as the first.
-            amplitude = -self._seconds[k, 2 + self._nu] / rows[1, 1]
+        # At a branch point, a symmetry gives each further null vector Moore's equation
+        # with the same slope as the first.
+        further = () if system.is_fold else range(1, system.multiplicity)
+        for k in further:
+            amplitude = (
+                -self._force_gradients[k, PARAMETERS + self._nu] / rows[1, AMPLITUDE]
+            )
             vector = vector + float(amplitude) * self._vectors[k]
         unsolved = np.append(
-            self._forces + self._seconds @ factors, self._couplings[1:]
+            self._forces + self._force_gradients @ factors, self._couplings[1:]
         )
         return Move(vector, shares), float(np.abs(unsolved).max()) / self._scale
 
+    def is_unforced(self) -> bool:
+        """Tell whether neither parameter pushes along the null vector."""
+        forcing = self._force_gradients[0, PARAMETERS:]
+        return bool(np.abs(forcing).max() <= HOLDS * self._scale)
+
     def described(self) -> Vertex:
         """Return the guess with the tangent that keeps both equations."""
-        guess, slopes = self._guess, self._equations[:, 1:] / self._scale
+        guess, slopes = self._guess, self._equations[:, AMPLITUDE:] / self._scale
         tangent = self._combined(np.append(0.0, np.cross(*slopes)))
         if self._system.inner(guess.point, tangent, guess.tangent) < 0:
             tangent = tangent.scaled(-1)
         return guess._replace(
             tangent=tangent,
-            forcing=self._seconds[0, 2:] / self._scale,
-            cubic=float(self._along_amplitude[1]),
+            forcing=self._force_gradients[0, PARAMETERS:] / self._system.unit,
+            cubic=float(self._eigenvalue_gradient[AMPLITUDE]),
         )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._status import Halt, Status
 from ..tracking.arclength.correction import examined
@@ -36,6 +37,10 @@ PARALLEL = 0.999
 # it. A parabola that stays within the resolution of the end is some fifty times slower.
 LEAVING = 1e-2
 
+# Beside a branch point, noise may turn a fold back or keep it off. It is there if its
+# forcing has fallen to this share, and is to vanish within this arclength.
+BESIDE_BRANCH = 5e-2
+
 NAMES = ("λ", "μ")
 
 MEETS_BRANCH = (
@@ -51,7 +56,16 @@ class Mark(NamedTuple):
     is_cusp: bool = False
 
 
-class Stretch(NamedTuple):
+class Landing(NamedTuple):
+    """Where on an arc a parameter has a value, and whether the curve `leaves` there."""
+
+    where: float
+    which: int
+    value: float
+    leaves: bool
+
+
+class Findings(NamedTuple):
     """What one step adds, and why the curve ends there if it does."""
 
     marks: list[Mark]
@@ -81,10 +95,10 @@ class Tracer:
         while (count := count + 1) <= max_steps:
             self._check_inside(here)
             before = work.hessian_products, work.corrector_iterations
-            there, stretch, size = self._advance(previous, here, size)
-            yield from stretch.marks
-            if stretch.ending:
-                raise stretch.ending
+            there, found, size = self._advance(previous, here, size)
+            yield from found.marks
+            if found.ending:
+                raise found.ending
             price = (work.hessian_products - before[0]) / (
                 work.corrector_iterations - before[1]
             )
@@ -101,21 +115,25 @@ class Tracer:
 
     def _advance(
         self, previous: Vertex | None, here: Vertex, size: float
-    ) -> tuple[Vertex, Stretch, float]:
+    ) -> tuple[Vertex, Findings, float]:
         """Take a step, halved as need be, and add the size of the next."""
         growth = MAX_FACTOR
         while True:
             try:
                 there, turn = self._attempt(previous, here, size)
-                stretch = self._stretch(Arc(self.system, here, there))
+                found = self._inspect(Arc(self.system, here, there))
             except Rejected as rejected:
                 size, growth = size / MAX_FACTOR, 1
                 if size < SHORTEST:
+                    if previous and self._meets_branch(
+                        Arc(self.system, previous, here)
+                    ):
+                        raise Halt(Status.STOPPED_BY_EVENT, MEETS_BRANCH) from None
                     raise rejected.halt from None
                 continue
             # The parameters move by half as much as in a run, for a smooth picture.
             longest = self._max_step / 2
-            return there, stretch, min(size / max(turn / TURN, 1 / growth), longest)
+            return there, found, min(size / max(turn / TURN, 1 / growth), longest)
 
     def _attempt(
         self, previous: Vertex | None, here: Vertex, size: float
@@ -154,7 +172,7 @@ class Tracer:
             return 0.0
         return math.acos(min(abs(_cosine(here.forcing, there.forcing)), 1.0))
 
-    def _stretch(self, arc: Arc) -> Stretch:
+    def _inspect(self, arc: Arc) -> Findings:
         """Find what lies on a step: a reversal of the parameters, stops, and an end."""
         first, last = arc.first, arc.last
         if first.tangent.shares @ last.tangent.shares >= 0:
@@ -162,7 +180,7 @@ class Tracer:
                 raise Rejected
             return self._landings(arc, Mark(last))
         turn, bracket = arc.reversal()
-        reason = self._change_of_kind(bracket)
+        reason = self._change_of_kind(arc, bracket)
         is_cusp = not reason and bracket.first.cubic * bracket.last.cubic <= 0
         is_cusp = is_cusp and self.system.is_fold
         if not (reason or is_cusp):  # It is only a sharp bend.
@@ -170,11 +188,11 @@ class Tracer:
         before = Arc(self.system, first, turn)
         marks, ending = self._landings(before, Mark(turn, is_cusp))
         if ending or reason:
-            return Stretch(marks, ending or Halt(Status.STOPPED_BY_EVENT, reason))
+            return Findings(marks, ending or Halt(Status.STOPPED_BY_EVENT, reason))
         more, ending = self._landings(Arc(self.system, turn, last), Mark(last))
-        return Stretch(marks + more, ending)
+        return Findings(marks + more, ending)
 
-    def _change_of_kind(self, bracket: Arc) -> str:
+    def _change_of_kind(self, arc: Arc, bracket: Arc) -> str:
         """Say why a curve ends within the bracket of a reversal, if it does.
 
         The parameters of a fold move at φ_aaa times the normal of its forcing. If it is
@@ -182,17 +200,26 @@ class Tracer:
         is no fold, then x moves while they stand still. That takes another null vector.
         """
         left, right = bracket.first, bracket.last
-        if self.system.is_fold and left.forcing @ right.forcing < 0:
+        if self._meets_branch(arc):
             return MEETS_BRANCH
         if self.system.is_fold and left.cubic * right.cubic <= 0:
             return ""
         is_opposite = _cosine(left.tangent.shares, right.tangent.shares) < -PARALLEL
         return MEETS_MULTIPLE if is_opposite else ""
 
-    def _landings(self, arc: Arc, end: Mark) -> Stretch:
+    def _meets_branch(self, arc: Arc) -> bool:
+        """Tell whether the forcing of a fold vanishes within an arc, or just beyond."""
+        if not self.system.is_fold:
+            return False
+        before = float(np.linalg.norm(arc.first.forcing))
+        now = float(arc.last.forcing @ arc.first.forcing) / before
+        is_small = now < BESIDE_BRANCH * np.linalg.norm(self._origin.forcing)
+        return bool(is_small and now * arc.length < BESIDE_BRANCH * (before - now))
+
+    def _landings(self, arc: Arc, end: Mark) -> Findings:
         """Land on the stops before the `end` of an arc, unless the curve ends first."""
         places = [
-            (where, MU, stop, False)
+            Landing(where, MU, stop, leaves=False)
             for stop in self._stops
             for where, _ in arc.crossings(MU, stop)
             if where > 0
@@ -204,20 +231,32 @@ class Tracer:
                 guess.parameters[which] = value
                 marks.append(Mark(arc.corrected(guess, which)))
             if marks and self._has_closed(marks[-1].vertex):
-                return Stretch([*marks[:-1], Mark(self._origin)], _closed())
+                return Findings([*marks[:-1], Mark(self._origin)], _closed())
             if leaves:
-                return Stretch(marks, _left(which))
+                return Findings(marks, _left(which))
         if self._has_closed(end.vertex):
-            return Stretch([*marks, Mark(self._origin)], _closed())
-        return Stretch([*marks, end._replace(vertex=self._snapped(end.vertex))], None)
+            return Findings([*marks, Mark(self._origin)], _closed())
+        return Findings([*marks, end._replace(vertex=self._snapped(end.vertex))], None)
 
-    def _ways_out(self, arc: Arc) -> Iterator[tuple[float, int, float, bool]]:
-        """Yield where an arc leaves an interval, with the parameter and its value."""
-        bounds = self._plane.bounds(arc.last.parameters[MU])
-        for (side, which), value in np.ndenumerate(bounds):
-            for where, sign in arc.crossings(which, value):
-                if sign == (1 if side else -1):
-                    yield where, which, float(value), True
+    def _ways_out(self, arc: Arc) -> Iterator[Landing]:
+        """Yield where an arc leaves an interval. That of λ may move with μ."""
+        bounds = [self._plane.bounds(v.parameters[MU]) for v in (arc.first, arc.last)]
+        for (side, which), value in np.ndenumerate(bounds[1]):
+            outward = 1 if side else -1
+            if value == bounds[0][side, which]:
+                for where, sign in arc.crossings(which, value):
+                    if sign == outward:
+                        yield Landing(where, which, float(value), leaves=True)
+            elif outward * (arc.last.parameters[LAMBDA] - value) > 0:
+                yield self._on_moving_end(arc, side)
+
+    def _on_moving_end(self, arc: Arc, side: int) -> Landing:
+        def gap(where: float) -> float:
+            lam, mu = arc.parameters(where)
+            return lam - self._plane.bounds(mu)[side, LAMBDA]
+
+        where = brentq(gap, 0, arc.length) if gap(0) * gap(arc.length) < 0 else 0.0
+        return Landing(where, LAMBDA, arc.parameters(where)[LAMBDA], leaves=True)
 
     def _snapped(self, vertex: Vertex) -> Vertex:
         """Put a vertex exactly on a stop or an end that is within its error."""
@@ -254,7 +293,7 @@ class Tracer:
             curve = Curve(self._plane.run, metric, unit)
             problem = self._plane.at(here.parameters, metric)
             try:
-                new = examined(curve, problem, here.point).stand_in()
+                new = examined(curve, problem, here.point).singular_stand_in()
             except Rejected:
                 new = metric
             metric = replace(metric, inverse=new.inverse, spectrum=new.spectrum)

@@ -11,7 +11,7 @@ import numpy as np
 from .._status import Halt, Status
 from ..geometry.arrays import Point
 from ..hessian import Metric
-from ..tracking import ArclengthSolver, ContinuationResult, Step
+from ..tracking import ArclengthSolver, ContinuationResult, Event, Step
 from ..tracking.arclength.correction import EXACT, correct, examined
 from ..tracking.arclength.curve import Curve, CurvePoint, Direction, Rejected
 from ..tracking.arclength.loop import Beginning, CurveFollower
@@ -22,7 +22,7 @@ from ..tracking.arclength.trend import Trend
 from ..tracking.dense import between
 from ..tracking.run import Run, Start
 
-# In case an event lies inside the sphere, the way from an exit to its node is halved so
+# In case an event lies inside the shell, the way from an exit to its node is halved so
 # often. One longer move could end on another branch of the same node.
 HALVINGS = 4
 
@@ -71,12 +71,14 @@ class Walked(NamedTuple):
     """A run, and its lengths if it got so far.
 
     `is_refuted` says that it stood for a family that has proved to be no orbit.
+    `turn` is the event at which it was stopped, if it has a symmetry and turned back.
     """
 
     result: ContinuationResult
     lengths: Lengths | None
     is_refuted: bool
     is_interrupted: bool
+    turn: Event | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +98,21 @@ class Walk:
             self.problem,
             self.point,
             self.parameter,
-            (),
-            callback,
-            (),
-            None,
-            {},
-            self._loop,
+            stops=(),
+            callback=callback,
+            events=(),
+            resume=None,
+            keywords={},
+            loop=self._loop,
         )
         silent = driver.options._replace(verbosity=0)
         result = replace(driver, options=silent, keep_every=1, warn=False).result()
         walker = driver.loop
         assert isinstance(walker, Walker)
-        return Walked(result, walker.lengths, walker.is_refuted, walker.is_interrupted)
+        turn = _symmetric_turn(result.path[-1])
+        return Walked(
+            result, walker.lengths, walker.is_refuted, walker.is_interrupted, turn
+        )
 
     def _loop(self, start: Start, _: None) -> "Walker":
         run = Run(start)
@@ -144,7 +149,7 @@ class Walker(CurveFollower):
             raise Halt(
                 Status.CORRECTOR_FAILED,
                 f"{error!r} was raised",
-                remedy="Make the cost return NaN where it is not defined",
+                remedy="If the cost is not defined there, let it return NaN",
             ) from None
 
     def _first_size(self, here: CurvePoint) -> float:
@@ -168,10 +173,25 @@ class Walker(CurveFollower):
                 self.lengths = Lengths.of(self._curve)
                 if departure:
                     yield _fork_before(self._curve, departure.fork, step)
+            if _symmetric_turn(step):
+                yield step
+                raise Halt(Status.STOPPED_BY_EVENT)
             if departure and step._nullity < departure.nullity:
                 self.is_refuted = True
                 raise Halt(Status.STOPPED_BY_CALLBACK)
             yield step
+
+
+def _symmetric_turn(step: Step) -> Event | None:
+    """Return a branch point of a step at which a branch with a symmetry turns back.
+
+    Beyond it, the branch is often its own image, and would go to and fro for ever.
+    """
+    for event in step.events if step._nullity else ():
+        assert event._tangent is not None
+        if event.kind == "branch" and not event._tangent[1] and event._arclength:
+            return event
+    return None
 
 
 def _is_offset(curve: Curve, a: CurvePoint, b: CurvePoint, turn: float) -> bool:

@@ -39,6 +39,9 @@ SAME_ZERO = 1e-6
 # A zero that slides this close to another lies in its family.
 JOINED = 1e-2
 
+# An interpolated branch crosses the sphere within this distance of its zero.
+BESIDE = 0.05
+
 # A slide takes at most so many moves. Half a circle takes about eight.
 MAX_MOVES = 25
 
@@ -77,6 +80,14 @@ def zeros_of(model: Polynomial, limit: int) -> list[Zero]:
         fruitless = fruitless + len(starts) if len(zeros) == known else 0
         starts = starts[:0]
     return zeros
+
+
+def is_in_family(model: Polynomial, family: Zero, place: Array) -> bool:
+    """Tell whether a unit vector lies on the family of a zero, or just beside it."""
+    settled = _settled(model, place[None])
+    if np.linalg.norm(settled - place) > BESIDE or not _is_zero(model, settled)[0]:
+        return False
+    return bool(_belong_to(model, family, settled, np.random.default_rng(0))[0])
 
 
 def unit_vectors(rng: np.random.Generator, count: int, variables: int) -> Array:

@@ -270,8 +270,15 @@ class Assembled(Hessian):
         """
         return self._stand_in
 
+    def singular_stand_in(self) -> Metric:
+        """Make a negative eigenvalue that has all but vanished stiff too."""
+        return self._new_stand_in(is_singular=True)
+
     @cached_property
     def _stand_in(self) -> Metric:
+        return self._new_stand_in(is_singular=False)
+
+    def _new_stand_in(self, is_singular: bool) -> Metric:
         spectrum = self._spectrum
         metric = replace(self.metric, spectrum=spectrum)
         if self._pairs is None:
@@ -288,8 +295,8 @@ class Assembled(Hessian):
         if len(gaps):
             softest = float(above[gaps[-1] + 1])
             sizes = np.maximum(sizes, softest)
-        # The one that has all but vanished may be negative.
-        sizes = np.where(GAP * sizes < softest, softest, sizes)
+        if is_singular:
+            sizes = np.where(GAP * sizes < softest, softest, sizes)
         solve = self._definite_solver(np.where(regular, sizes, max(softest, 1.0)))
         if solve is None:
             return metric

@@ -96,6 +96,13 @@ class Hessian(ABC):
     def stand_in(self) -> Metric:
         """Return the metric for the points ahead, with all that was found here."""
 
+    def singular_stand_in(self) -> Metric:
+        """Return a stand-in for solves that leave out the null vectors of an event.
+
+        The usual one may magnify those, and they swamp a solve once they have turned.
+        """
+        return self.stand_in()
+
     def update_curvature(self, gradient: Tangent) -> float:
         """Return the curvature that turns the stand-in's update into a distance."""
         return self.lower_edge().positive

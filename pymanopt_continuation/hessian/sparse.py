@@ -112,7 +112,10 @@ class Sparse(Assembled):
             # Above the null eigenvalues there is a gap, and above that none is null.
             has_gap = count > 1 and values[-1] > LEAST_GAP * abs(values[-2])
             may_be_null = values[-1] <= doubt and count < RIGID_MODES and not has_gap
-            is_open = values[-1] <= found.error or may_be_null
+            # Solves draw the method to the eigenvalues nearest zero, so beside a
+            # multiple branch point it may settle there and miss a negative one.
+            has_missed = np.sum(values <= found.error) < self._factor.negative
+            is_open = values[-1] <= found.error or may_be_null or has_missed
             if not is_open or count in (MAX_EIGENVALUES, size):
                 return values, found.rows
             count, guesses = 2 * count, list(found.rows)

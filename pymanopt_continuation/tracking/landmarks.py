@@ -21,7 +21,7 @@ class Landmarks:
         self._steps: list[Step] = []
 
     def marked(self, step: Step) -> Step:
-        """Give the events of the next step their landmarks."""
+        """Give a new step's events their landmarks, and remember it for later ones."""
         is_singular = any(event_position(e) == position(step) for e in step.events)
         candidates = [*self._steps]
         if step.continuous and not is_singular:
@@ -41,6 +41,7 @@ class Landmarks:
             return event
 
         def merit(step: Step) -> tuple[int, float, float]:
+            """Prefer a regular step, then one far enough away, then the nearest."""
             gap = self._gap(step, event_position(event))
             return -step._nullity, min(gap, SPACING), -gap
 

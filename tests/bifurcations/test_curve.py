@@ -12,6 +12,7 @@ from pymanopt_continuation import (
     Event,
     ParametricProblem,
     bifurcation_curve,
+    bifurcation_diagram,
 )
 from tests.bifurcations import instances
 from tests.bifurcations.instances import cusp, flat, particle, wave_number
@@ -219,6 +220,76 @@ def test_a_spinodal_ends_at_the_tricritical_point(start):
     assert ends(curve) == pytest.approx(
         np.array([[1.5**2 / 4, -1.5], [0, 0]]), abs=1e-6
     )
+
+
+@pytest.mark.parametrize("cells", [4, 8, 20])
+def test_a_spinodal_with_a_differenced_hessian_has_no_false_cusp(cells):
+    """Cahn and Hilliard's energy in cosine modes, with the mean as μ."""
+    modes = np.cos(
+        np.pi * np.outer(np.arange(cells) + 0.5, np.arange(1, cells)) / cells
+    )
+    stiffness = cells * np.diff(modes, axis=0).T @ np.diff(modes, axis=0)
+
+    def make(mean):
+        def cost(a, k):
+            return (
+                a @ stiffness @ a / 2
+                + k * np.mean(((mean + modes @ a) ** 2 - 1) ** 2) / 4
+            )
+
+        def gradient(a, k):
+            u = mean + modes @ a
+            return stiffness @ a + k * (u**3 - u) @ modes / cells
+
+        return ParametricProblem(
+            Euclidean(cells - 1),
+            cost,
+            backend="numpy",
+            euclidean_gradient=gradient,
+            interval=(1, 120),
+            initial_point=np.zeros(cells - 1),
+        )
+
+    fold = bifurcation_diagram(make(0.5), solver=arclength()).events[1]
+    with pytest.warns(ConvergenceWarning, match="the fold meets a branch point"):
+        curve = bifurcation_curve(
+            make, fold, start=0.5, interval=(0.3, 0.7), solver=arclength()
+        )
+    (k, mean), (last, _) = ends(curve)
+    assert k * (1 - 3 * mean**2) == pytest.approx(wave_number(1, cells), rel=1e-3)
+    assert curve.cusps == [] and last == 120
+
+
+def test_a_sharp_bend_is_no_end():
+    """The pitchforks of a shallow arch of rise μ lie on (λ − μ)² = 9(μ² − 16)."""
+    waves = np.arange(1.0, 5.0)
+
+    def make(rise):
+        rest = rise * np.eye(4)[0]
+
+        def cost(a, load):
+            stretch = anp.sum(waves**2 * (a**2 - rest**2))
+            return (
+                anp.sum(waves**4 * (a - rest) ** 2) / 2 + stretch**2 / 16 + load * a[0]
+            )
+
+        return flat(cost, rest + np.array([5, 0, 0, 0]), (-400, 400))
+
+    curve = curve_of(make, 5, (1, 8))
+    lam, mu = curve.parameters, curve.second_parameters
+    assert curve.success and (lam - mu) ** 2 == pytest.approx(
+        9 * (mu**2 - 16), abs=1e-5
+    )
+    assert mu[[0, -1]].tolist() == [8, 8]
+
+
+def test_the_first_interval_may_move_with_the_second_parameter():
+    def make(mu):
+        return flat(cusp(mu)._cost, -1.7, (-1 - mu / 2, 1 + mu / 2))
+
+    mu = max(np.roots([4, -27 / 4, -27, -27]).real)
+    expected = np.array([[-1 - mu / 2, mu], [1 + mu / 2, mu]])
+    assert ends(curve_of(make, 1, (-1, 5))) == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_pitchfork_passes_the_tricritical_point():

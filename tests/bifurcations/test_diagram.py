@@ -291,6 +291,62 @@ def test_a_nematic_has_a_prolate_and_an_oblate_family(interval, order):
         assert lengths == pytest.approx(expected)
 
 
+def test_a_family_between_two_branch_points_is_walked_once():
+    problem = flat(
+        lambda x, lam: (x @ x) ** 2 / 4 - (1 - lam**2) * (x @ x) / 2, [0, 0], (-2, 2)
+    )
+    diagram = diagram_of(problem)
+    _, ordered = diagram.branches
+    assert diagram.success and ordered.status is Status.STOPPED_BY_EVENT
+    assert ordered.path.parameters[[0, -1]] == pytest.approx([-1, 1])
+
+
+@pytest.mark.parametrize("sites", [24, 36])
+def test_a_superconducting_ring_has_one_phase_slip(sites):
+    h = 2 * np.pi / sites
+
+    def cost(p, flux):
+        z = p[0] + 1j * p[1]
+        slopes = np.abs(np.exp(-1j * flux * h) * np.roll(z, -1) - z) / h
+        return np.sum(slopes**2 - 2 * abs(z) ** 2 + abs(z) ** 4 / 2)
+
+    def gradient(p, flux):
+        z, twist = p[0] + 1j * p[1], np.exp(-1j * flux * h)
+        bends = (2 * z - twist * np.roll(z, -1) - np.roll(z, 1) / twist) / h**2
+        force = 2 * (bends - 2 * z + abs(z) ** 2 * z)
+        return np.array([force.real, force.imag])
+
+    ring = ParametricProblem(
+        Euclidean(2, sites), cost, backend="numpy", euclidean_gradient=gradient
+    )
+    diagram = diagram_of(ring, initial_point=[[2**0.5] * sites, [0] * sites])
+    assert diagram.success and indices(diagram, 0.4) == [0, 0, 1]
+    first, second = (event.parameter for event in diagram.events)
+    assert first + second == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_small_loop_on_a_moving_branch_is_not_left_for_its_stem(seed):
+    rng = np.random.default_rng(seed)
+    frame, drift = Quartic([0, 0], seed, decades=2).frame, 3 * rng.standard_normal(2)
+    skew, hardening = np.array([0.05, 0.5]) * (seed % 2), 10 ** rng.uniform(-1, 1, 2)
+
+    def stiffness(lam):
+        return anp.array([(lam - 1) * (lam - 2.3), 1.01 - lam])
+
+    def cost(x, lam):
+        y = frame @ x - lam * drift
+        return anp.sum(
+            stiffness(lam) * y**2 / 2 + skew * y**3 / 3 + hardening * y**4 / 4
+        )
+
+    diagram = diagram_of(flat(cost, [0, 0], (0, 4)))
+    assert diagram.success
+    for lam in (0.5, 2.2, 3.5):
+        count = np.prod(np.where(skew**2 > 4 * hardening * stiffness(lam), 3, 1))
+        assert sum(len(b.path.crossings(lam)) for b in diagram.branches) == count
+
+
 def test_a_family_on_a_sphere():
     bowl = ParametricProblem(
         Sphere(3), lambda x, lam: -x[0] - lam * (x[1:] @ x[1:]) / 2, interval=(0, 2)

@@ -167,6 +167,36 @@ def test_a_branch_point_whose_hessian_does_not_depend_on_the_parameter(size, sid
     assert other.success and other.point[0] == pytest.approx(other.parameter, abs=1e-8)
 
 
+@pytest.mark.parametrize("drift", [0, -0.5, 2, 20])
+def test_a_branch_that_crosses_at_a_shallow_angle(drift):
+    def cost(z, lam):
+        x = z - drift * lam
+        return (1 - lam) * x**2 / 2 + x**3 / 3
+
+    problem = scalar(cost, -drift, (-1, 3))
+    (fork,) = arclength().run(problem).events
+    ends = [arclength().switch_branch(problem, fork, side=side) for side in (1, -1)]
+    found = sorted(
+        (end.parameter, end.point[0] - drift * end.parameter) for end in ends
+    )
+    assert np.array(found) == pytest.approx(np.array([[-1, -2], [3, 2]]))
+
+
+@pytest.mark.parametrize("size", [2, 3, 8])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_magnet_is_heated_straight_through_its_curie_point(size, seed):
+    start = np.random.default_rng(seed).standard_normal(size)
+    start /= np.linalg.norm(start)
+    problem = ParametricProblem(
+        manifolds.Euclidean(size),
+        lambda x, lam: (x @ x) ** 2 / 4 - lam * (x @ x) / 2,
+        interval=(1, -1),
+    )
+    result = arclength().run(problem, initial_point=start)
+    assert_events(result, ["branch"], [0])
+    assert result.point == pytest.approx(-start, abs=1e-6) and result.iterations < 50
+
+
 def test_switch_branch_refuses_the_event_of_another_problem():
     (fork,) = arclength().run(hoop()).events
     other = ParametricProblem(manifolds.Sphere(2), lambda x, t: -x[0], interval=(0, 3))

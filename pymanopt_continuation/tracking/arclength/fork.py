@@ -75,7 +75,7 @@ def _plane(kernel: Kernel, event: Event) -> tuple[Direction, Direction]:
 def _slant(kernel: Kernel, known: Direction, across: Direction) -> float:
     """Return how far the other branch runs along the known one, for each step across.
 
-    At a·known + b·across, the force along the null vector is p·a·b + q·b², and the other
+    At a·known + b·across, the force along the null vector is p·a·b + q·b². The other
     branch is its zero a / b = −q / p.
     """
     curve, point = kernel.curve, kernel.point

@@ -12,7 +12,7 @@ from ...problem.frozen import FrozenProblem
 from ..records import Event, Landmark
 from ..run import Run
 from .curve import Curve, Direction
-from .lengths import inward, unit_at_fork
+from .lengths import curvature, inward, unit_at_fork
 from .survey import ROUGH, survey
 
 # An eigenvalue vanishes if it is below this share of its value at the landmark. Its
@@ -68,20 +68,26 @@ def kernel_at(run: Run, event: Event) -> Kernel:
     """Compare the lowest eigenvalues at an event with those at its landmark."""
     lam = event.parameter
     point = event.point if event.point_before is None else event.point_before
+    # For an event made by hand, the same point at another λ has to do.
     landmark = event._landmark or Landmark(inward(run, lam), point)
+
+    # Take the lengths and the Hessian at the landmark, and from those a metric here.
     known, far = survey(run, *landmark, run.first_metric(*landmark))
     curve, hessian = survey(run, lam, point, far.stand_in(), known.ruler)
     # A part may lose all its stiffness here, so only the ruler's weights are sound.
-    stand_in = hessian.stand_in()
+    stand_in = hessian.singular_stand_in()
     metric = replace(curve.metric, inverse=stand_in.inverse, spectrum=stand_in.spectrum)
     problem = curve.at(lam, metric)
 
+    # The null space holds the landmark's, and at least one vector that has vanished.
     symmetries = far.eigenpairs().null_vectors
     values, vectors, shares = _low_end(problem, point, far, len(symmetries))
     sizes = np.sort(np.abs(values))
     nullity = len(symmetries) + max(int(np.sum(shares <= VANISHED)), 1)
     is_null = np.abs(values) <= ALIKE * sizes[min(nullity, len(sizes)) - 1]
     null = [vector for vector, flag in zip(vectors, is_null, strict=True) if flag]
+
+    # Divide it into the orbit and the rest, which keeps at least one vector.
     carried = [run.geometry.transport(landmark.point, point, v) for v in symmetries]
     orbit, rest = _split(metric, point, null, carried[: len(null) - 1])
     if orbit and event.kind == "branch":
@@ -89,11 +95,14 @@ def kernel_at(run: Run, event: Event) -> Kernel:
         rest += shrunk
     rest = _aligned(curve.ruler, rest)
 
-    unit = unit_at_fork(
-        far, curve.ruler, run.geometry.transport(point, far.point, rest[0])
-    )
+    # The eigenvalue comes back along the known branch, and often with λ alone.
+    least, units = curvature(problem, point, rest[0]), [known.unit]
+    for there, beside in (landmark, (inward(run, lam), point)):
+        vector = run.geometry.transport(point, beside, rest[0])
+        regular = run.at(there, metric)
+        units.append(unit_at_fork(regular, beside, curve.ruler, vector, least))
     return Kernel(
-        replace(curve, unit=max(known.unit, unit)),
+        replace(curve, unit=max(units)),
         problem,
         point,
         metric,
@@ -110,7 +119,8 @@ def _low_end(
     """Return eigenvalues up to one that is positive and stays so, and their vectors.
 
     Also returns each one's share of its value in the `far` Hessian, leaving out as many
-    as there are `symmetries`.
+    as there are `symmetries`. Values are paired by rank, since the k-th eigenvalue is
+    continuous along a branch even where the vectors change places.
     """
     metric = problem.metric
     assert metric.spectrum is not None

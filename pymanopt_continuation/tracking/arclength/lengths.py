@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...geometry.arrays import Point, Tangent
-from ...hessian import Hessian, Metric
+from ...hessian import Metric
 from ...problem.frozen import FrozenProblem
 from ...problem.lengths import bend_length
 from ..run import Run
@@ -28,6 +28,9 @@ EXTENT = 3
 # A random direction has this share in the search, in case the cost is linear along the
 # curve's first tangent.
 RANDOM_SHARE = 0.1
+
+# An eigenvalue that vanishes at one point is regular where it is this much larger.
+REGAINED = 100
 
 # Parts whose stiffnesses are within this factor may well have one unit.
 ALIKE = 1e3
@@ -93,19 +96,27 @@ def unit_length(
     return max(unit, run.least_length(lam, point, ruler)) or 1.0
 
 
-def unit_at_fork(regular: Hessian, ruler: Metric, null: Tangent) -> float:
+def unit_at_fork(
+    problem: FrozenProblem, point: Point, ruler: Metric, null: Tangent, least: float
+) -> float:
     """Return the unit of a branch that leaves along a `null` vector, or else 0.
 
     It may be far larger than that of the known branch, whose first step would be too
-    short to tell an eigenvalue from zero. It is measured at a `regular` point nearby,
-    since a singular Hessian has no length over which it changes by its own size.
+    short to tell an eigenvalue from zero. It is measured near the branch point, where
+    the curvature along that vector must have regained well over the `least` that it has
+    there. A singular Hessian has no length over which it changes by its own size.
     """
-    problem, point = regular.problem.measured_in(regular.stand_in()), regular.point
-    assert isinstance(problem, FrozenProblem)
-    if not problem.geometry.is_cone:
+    geometry = problem.geometry
+    if not geometry.is_cone or curvature(problem, point, null) <= REGAINED * least:
         return 0.0
     direction = _search_direction(problem, point, ruler, null)
     return bend_length(problem, point, direction, ruler) or 0.0
+
+
+def curvature(problem: FrozenProblem, point: Point, vector: Tangent) -> float:
+    """Return the size of the second derivative along a vector."""
+    product = problem.riemannian_hessian(point, vector)
+    return abs(float(problem.geometry.inner_product(point, vector, product)))
 
 
 def _search_direction(

@@ -68,6 +68,18 @@ EXCHANGED = 1e-2
 
 def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
     """Return the events between two points of the curve, in order."""
+    events = _crossings(curve, a, b)
+    if not events and way(curve, a) == 0 and a.way_before * way(curve, b) < 0:
+        return [_event(curve, "branch", a, b, a.position)]  # A step landed on the turn.
+    if way(curve, a) * way(curve, b) < 0 and all(e.kind != "fold" for e in events):
+        events += _turn(curve, a, b, events)
+    if not events and _negative_count(a) == _negative_count(b):
+        return _exchange(curve, a, b)
+    return sorted(events, key=lambda event: event._arclength or 0.0)
+
+
+def _crossings(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
+    """Return the events at which the number of negative eigenvalues changes."""
     null = min(a.spectrum.nullity, b.spectrum.nullity)  # Those of a symmetry.
     first, last = _negative_count(a), _negative_count(b)
     events: list[Event] = []
@@ -75,7 +87,7 @@ def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
     for k in range(first, last) if first < last else range(first - 1, last - 1, -1):
         eigenvalue = partial(_eigenvalue, k, null)
         if events and (eigenvalue(right) < 0) == (eigenvalue(b) < 0):
-            continue
+            continue  # It has crossed together with the last one.
         is_turn = abs(first - last) == 1 and way(curve, a) * way(curve, b) < 0
         left, right = _narrowed(
             curve, right, b, eigenvalue, TURN_BRACKET if is_turn else CROSSING_BRACKET
@@ -84,27 +96,22 @@ def singular_points(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:
         at = _zero(left, right, eigenvalue)
         if kind == "fold" or _is_new(at, events):
             events.append(_event(curve, kind, left, right, at))
-    if not (events or way(curve, a)) and a.way_before * way(curve, b) < 0:
-        return [_event(curve, "branch", a, b, a.position)]  # A step landed on the turn.
-    if way(curve, a) * way(curve, b) < 0 and all(e.kind != "fold" for e in events):
-        left, right = _narrowed(curve, a, b, _rate, TURN_BRACKET)
-        if not events and left.spectrum.morse_index != right.spectrum.morse_index:
-            raise Rejected  # That is a fold, and the step ends on another branch.
-        roots = (
-            parameter_spline([left.step, right.step])
-            .derivative()
-            .roots(extrapolate=False)
-        )
-        at = float(roots[0]) if len(roots) else _zero(left, right, _rate)
-        # Among too many negative eigenvalues to count, one may have crossed unseen.
-        all_seen = a.spectrum.morse_index is not None
-        if _is_new(at, events):
-            events.append(
-                _event(curve, "branch" if all_seen else "fold", left, right, at)
-            )
-    if not events and first == last:
-        return _exchange(curve, a, b)
-    return sorted(events, key=lambda event: event._arclength or 0.0)
+    return events
+
+
+def _turn(
+    curve: Curve, a: CurvePoint, b: CurvePoint, crossings: list[Event]
+) -> list[Event]:
+    """Return the event of a turn in λ that no fold explains, unless it is known."""
+    left, right = _narrowed(curve, a, b, _rate, TURN_BRACKET)
+    if not crossings and left.spectrum.morse_index != right.spectrum.morse_index:
+        raise Rejected  # That is a fold, and the step ends on another branch.
+    rate = parameter_spline([left.step, right.step]).derivative()
+    roots = rate.roots(extrapolate=False)
+    at = float(roots[0]) if len(roots) else _zero(left, right, _rate)
+    # Among too many negative eigenvalues to count, one may have crossed unseen.
+    kind = "fold" if a.spectrum.morse_index is None else "branch"
+    return [_event(curve, kind, left, right, at)] if _is_new(at, crossings) else []
 
 
 def _exchange(curve: Curve, a: CurvePoint, b: CurvePoint) -> list[Event]:

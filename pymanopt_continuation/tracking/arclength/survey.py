@@ -34,7 +34,7 @@ def survey(
     metric = hessian.stand_in()
     weights = ruler(run, lam, point, metric, known)
     if metric.trusted is not None and not metric.trusted.all():
-        # Along an axis, an orbit has no stiffness to show its unit. The ruler has.
+        # An orbit along an axis leaves that part no stiffness, so take the ruler's.
         problem = problem.measured_in(replace(rough, ruler=weights).metric)
         hessian = examined(rough, problem, point)
         metric = hessian.stand_in()

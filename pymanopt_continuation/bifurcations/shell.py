@@ -1,8 +1,8 @@
-"""A small sphere round a singular point, and the force that is left on it.
+"""The shell: a small sphere round a singular point, and the force on it.
 
-This is Lyapunov and Schmidt's reduction. A place on the sphere fixes λ and the
+This is Lyapunov and Schmidt's reduction. A place on the shell fixes λ and the
 amplitudes of the null vectors. The rest of the point settles, which leaves a force
-along those vectors. That vanishes exactly where a branch crosses the sphere.
+along those vectors. That vanishes exactly where a branch crosses the shell.
 """
 
 import math
@@ -20,7 +20,7 @@ from .complement import response
 
 Array = np.ndarray
 
-# The sphere's first radius, as a share of the unit of length. A cubic force is then
+# The shell's first radius, as a share of the unit of length. A cubic force is then
 # well above rounding, and the terms beyond it are a few percent.
 AMPLITUDE = 0.02
 
@@ -43,7 +43,7 @@ MAX_UPDATES = 25
 
 
 @dataclass(frozen=True)
-class Sphere:
+class Shell:
     """A place on it is a unit vector: an entry for each null vector, and one for λ."""
 
     kernel: Kernel
@@ -56,7 +56,7 @@ class Sphere:
         return len(self.kernel.vectors) + 1
 
     @property
-    def inward(self) -> float:
+    def inner_side(self) -> float:
         """The sign that leads λ inside, if the centre is on an end of the interval."""
         below, above = self._room()
         return float(below <= RESOLUTION) - float(above <= RESOLUTION)
@@ -66,15 +66,15 @@ class Sphere:
         low, high = sorted((run.first, run.end))
         return (lam - low) / run.span, (high - lam) / run.span
 
-    def within_interval(self) -> "Sphere":
-        """Shrink the sphere until it reaches no end of the interval."""
+    def within_interval(self) -> "Shell":
+        """Shrink the shell until it reaches no end of the interval."""
         room = min(share for share in self._room() if share > RESOLUTION)
-        sphere = self
-        while sphere.half_width >= room:
-            sphere = sphere.smaller()
-        return sphere
+        shell = self
+        while shell.half_width >= room:
+            shell = shell.smaller()
+        return shell
 
-    def smaller(self) -> "Sphere":
+    def smaller(self) -> "Shell":
         """Halve the amplitude, and keep the angle at which a pitchfork crosses."""
         return replace(
             self, amplitude=self.amplitude / 2, half_width=self.half_width / 4
