@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._status import Halt, Status
-from ..hessian.spectrum import MAX_EIGENVALUES
 from ..tracking import ArclengthSolver, ContinuationResult, Event, Path, Step
 from ..tracking.arclength.curve import Rejected
 from ..tracking.arclength.kernel import kernel_at
+from ..tracking.arclength.singularities import SAME_EVENT
 from ..tracking.records import event_position
 from ..tracking.run import RESOLUTION, Run
 from .branch import Branch
@@ -186,7 +186,7 @@ class Search:
                     continue
                 if event:
                     return self._cut(branch, event, origin)
-                if origin:
+                if origin and step._nullity:
                     self._note_copy(origin, other, where)
                 return None
         return branch
@@ -208,6 +208,8 @@ class Search:
         If that branch ends on another node at the same λ, the symmetry that maps the
         walk to the branch maps one node to the other. The later one is then the copy.
         """
+        if any(visitor is branch for visitor, _ in node.visits):
+            return
         ends = [
             (abs(event_position(event) - where), self.nodes.index(other))
             for other in self._nodes_at(node.step.parameter)
@@ -251,7 +253,11 @@ class Search:
         nodes = self._nodes_at(event.parameter)
         candidates = [node for node in nodes if not node.is_told_from(branch, event)]
         nearest = min(candidates, key=distance, default=None)
-        return nearest if nearest and distance(nearest) <= SAME_PLACE else None
+        if nearest is None:
+            return None
+        # Only a point at which branches meet is located from several sides.
+        allowed = SAME_PLACE if nearest.shell else SAME_EVENT
+        return nearest if distance(nearest) <= allowed else None
 
     def _new_node(self, event: Event) -> Node | None:
         """Examine an event, and queue its exits. A node that has none is still kept."""
@@ -261,15 +267,13 @@ class Search:
             kernel = kernel_at(self._run, event)
             node = Node.at(event, kernel)
             self.nodes.append(node)
-            if not kernel.is_singular:
-                detail = (
-                    f"no eigenvalue vanishes there, of the {MAX_EIGENVALUES} lowest"
-                )
-                raise Halt(Status.CORRECTOR_FAILED, detail)
             # Other branches cross a fold at which several eigenvalues vanish.
             if event.kind == "branch" or len(kernel.vectors) > 1:
                 node.shell, node.exits = first_exits(Shell(kernel))
                 self._queue.extend(Pending(node, found) for found in node.exits)
+            elif not kernel.is_singular:
+                detail = "none of the lowest eigenvalues was found to vanish there"
+                raise Halt(Status.CORRECTOR_FAILED, detail)
             if not node.has_plausible_exits():
                 raise Halt(Status.CORRECTOR_FAILED, "some that must exist do not show")
         except Exception as error:

@@ -11,6 +11,7 @@ import numpy as np
 from .._status import Halt, Status
 from ..geometry.arrays import Point
 from ..hessian import Metric
+from ..problem.family import Family
 from ..tracking import ArclengthSolver, ContinuationResult, Event, Step
 from ..tracking.arclength.correction import EXACT, correct, examined
 from ..tracking.arclength.curve import Curve, CurvePoint, Direction, Rejected
@@ -20,11 +21,15 @@ from ..tracking.arclength.start import first_point
 from ..tracking.arclength.stepping import Advance
 from ..tracking.arclength.trend import Trend
 from ..tracking.dense import between
-from ..tracking.run import Run, Start
+from ..tracking.run import RESOLUTION, Run, Start
 
-# In case an event lies inside the shell, the way from an exit to its node is halved so
-# often. One longer move could end on another branch of the same node.
-HALVINGS = 4
+# In case an event lies inside the shell, the way from an exit to its node is halved at
+# most so often. One longer move could end on another branch of the same node.
+MAX_HALVINGS = 7
+
+# Over one halving, the mean of two rates of λ is off by less than this share. On the
+# flat pitchfork of a sixth power it is off by half as much.
+RATE_ERROR = 0.2
 
 # The chord of a step may be this angle off the mean of its tangents, as it is at an
 # inflection.
@@ -227,24 +232,49 @@ def _first_point(run: Run, departure: Departure) -> tuple[Curve, CurvePoint]:
     lam, point = run.start.parameter, run.start.point
     back = Direction(curve.geometry.chord(point, fork.point), fork.parameter - lam)
     found = corrected(curve, (lam, point), back.scaled(-1))
+    resolution, probe = RESOLUTION * run.span, _apart(curve)
     first = inner = _placed(curve, fork, found)
-    for _ in range(HALVINGS):
+    for _ in range(MAX_HALVINGS):
         outer = inner
+        shift = outer.step.parameter - fork.parameter
+        if max(abs(shift), abs(outer.tangent.rate) * outer.position) <= resolution:
+            break
         ends = _fork_before(curve, fork, outer.step), outer.step
         lam, point = between(run.geometry, ends, 1, outer.position / 2)
         try:
             inner = _placed(
-                curve, fork, correct(curve, outer, (lam, point), 0.0, aim=EXACT)
+                curve, fork, correct(probe, outer, (lam, point), 0.0, aim=EXACT)
             )
         except Rejected:
             break
         has_strayed = curve.distance(inner.step, point, lam) > STRAY * inner.position
         if has_strayed or inner.spectrum.nullity != outer.spectrum.nullity:
             break
+        if not _rates_agree(inner, outer):
+            break
         has_turned = way(curve, inner) * way(curve, outer) < 0
         if has_turned or inner.step.morse_index != outer.step.morse_index:
             first = inner
     return curve, first
+
+
+def _rates_agree(a: CurvePoint, b: CurvePoint) -> bool:
+    """Tell whether two tangents give the change of λ, which noisy ones do not."""
+    rates = a.tangent.rate, b.tangent.rate
+    mean = (b.step.parameter - a.step.parameter) / (b.position - a.position)
+    return abs(mean - sum(rates) / 2) <= RATE_ERROR * max(map(abs, rates))
+
+
+def _apart(curve: Curve) -> Curve:
+    """Return the same curve, but with its own steps for a Hessian from differences.
+
+    Those that are measured right beside a node would spoil the rest of the walk.
+    """
+    start, family = curve.run.start, curve.run.family
+    fresh = Family(family.derivatives.refreshed(), family.interval)
+    run = Run(start._replace(family=fresh))
+    run.chooser = curve.run.chooser
+    return replace(curve, run=run)
 
 
 def _placed(curve: Curve, fork: Step, found: CurvePoint) -> CurvePoint:

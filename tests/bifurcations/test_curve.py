@@ -222,7 +222,7 @@ def test_a_spinodal_ends_at_the_tricritical_point(start):
     )
 
 
-@pytest.mark.parametrize("cells", [4, 8])
+@pytest.mark.parametrize("cells", [4, 8, 20])
 def test_a_spinodal_with_a_differenced_hessian_has_no_false_cusp(cells):
     """Cahn and Hilliard's energy in cosine modes, with the mean as μ."""
     modes = np.cos(

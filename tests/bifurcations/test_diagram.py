@@ -226,13 +226,22 @@ def test_a_branch_point_on_an_end_of_the_interval(sign, interval):
     assert len(diagram.solutions(0)) == 1
 
 
-def test_a_fold_right_beside_a_branch_point_is_not_missed():
-    problem = flat(
-        lambda x, lam: anp.sum(x**4 / 4 - x**3 / 300 - lam * x**2 / 2), 0, (-1, 1)
-    )
-    diagram = diagram_of(problem)
-    assert events_of(diagram) == {("branch", 0): 1, ("fold", -2.5e-5): 1}
-    assert indices(diagram, -1e-5) == [0, 0, 1]
+@pytest.mark.parametrize("skew", [1e-2, 1e-3])
+@pytest.mark.parametrize("size", [1, 2])
+def test_folds_right_beside_a_branch_point_are_not_missed(size, skew):
+    problem = instances.polygon(3, skew)
+    if size == 1:
+        problem = flat(
+            lambda x, lam: anp.sum(x**4 / 4 + skew * x**3 / 3 - lam * x**2 / 2),
+            0,
+            (-1, 1),
+        )
+    diagram, folds = diagram_of(problem), 2 * size - 1
+    assert diagram.success
+    found = [event.parameter for event in diagram.events]
+    assert found == pytest.approx([0] + [-(skew**2) / 4] * folds, abs=1e-9)
+    assert len(diagram.solutions(-(skew**2) / 2)) == 1
+    assert len(diagram.solutions(skew**2)) == 1 + 2 * folds
 
 
 @pytest.mark.parametrize("size", [2, 3, 8])
