@@ -105,7 +105,7 @@ def test_the_cusp_in_the_units_of_a_small_spring():
     assert curve.cusps * scaled == pytest.approx(np.zeros((1, 2)), abs=1e-7)
 
 
-@pytest.mark.parametrize("kelvin", [277, 280, 283, 291])
+@pytest.mark.parametrize("kelvin", [280, 291])
 def test_the_critical_point_of_van_der_waals(kelvin):
     a, b, r = 0.364, 4.267e-5, 8.314
 

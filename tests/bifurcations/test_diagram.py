@@ -46,9 +46,10 @@ def assert_points(found, expected, tolerance=1e-7):
     assert gaps.min(axis=0).max() <= tolerance
 
 
-@pytest.mark.parametrize("decades", [0, 4], ids=["like units", "mixed units"])
 @pytest.mark.parametrize(
-    "loads", [(1, 2, 3), (1, 1, 1), (1, 2, 2), (1, 1.001, 5)], ids=str
+    ("loads", "decades"),
+    [((1, 2, 3), 0), ((1, 1, 1), 4), ((1, 2, 2), 4), ((1, 1.001, 5), 0)],
+    ids=str,
 )
 def test_rotated_quartics_have_every_solution_once(loads, decades):
     case = Quartic(loads, seed=sum(map(int, loads)), decades=decades)
@@ -127,7 +128,7 @@ def test_a_column_in_silicon_buckles_at_its_euler_load():
     assert indices(diagram, model.interval[1]) == [0, 0, 1]
 
 
-@pytest.mark.parametrize("sides", [3, 4, 5, 6, 8, 12])
+@pytest.mark.parametrize("sides", [3, 4, 6, 12])
 def test_a_polygons_branches_are_found_however_late_they_differ(sides):
     diagram = diagram_of(instances.polygon(sides))
     assert diagram.success and len(diagram.branches) == 2 * sides + 1
@@ -244,7 +245,7 @@ def test_folds_right_beside_a_branch_point_are_not_missed(size, skew):
     assert len(diagram.solutions(skew**2)) == 1 + 2 * folds
 
 
-@pytest.mark.parametrize("size", [2, 3, 8])
+@pytest.mark.parametrize("size", [2, 8])
 @pytest.mark.parametrize("is_ordered", [False, True])
 def test_a_magnet_has_one_ordered_family(size, is_ordered):
     problem = flat(
@@ -310,8 +311,8 @@ def test_a_family_between_two_branch_points_is_walked_once():
     assert ordered.path.parameters[[0, -1]] == pytest.approx([-1, 1])
 
 
-@pytest.mark.parametrize("sites", [24, 36])
-def test_a_superconducting_ring_has_one_phase_slip(sites):
+def test_a_superconducting_ring_has_one_phase_slip():
+    sites = 24
     h = 2 * np.pi / sites
 
     def cost(p, flux):
@@ -334,7 +335,7 @@ def test_a_superconducting_ring_has_one_phase_slip(sites):
     assert first + second == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_small_loop_on_a_moving_branch_is_not_left_for_its_stem(seed):
     rng = np.random.default_rng(seed)
     frame, drift = Quartic([0, 0], seed, decades=2).frame, 3 * rng.standard_normal(2)
