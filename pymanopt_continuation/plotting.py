@@ -12,7 +12,14 @@ from .tracking import ContinuationResult, Step
 from .tracking.dense import between
 from .tracking.records import event_position, position
 
-_MARKERS = {"jump": "x", "fold": "o", "branch": "s", "user": "D", "cusp": "^"}
+_MARKERS = {
+    "jump": "x",
+    "fold": "o",
+    "branch": "s",
+    "knot": ".",
+    "user": "D",
+    "cusp": "^",
+}
 
 Quantity = str | Callable[[Any, float], float]
 # A line style with rows of λ and a quantity; and such rows for each kind of event.

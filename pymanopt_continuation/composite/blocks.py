@@ -20,7 +20,10 @@ Arrays = Sequence[Array]
 
 
 class Block:
-    """z = matrix·x for the entries x of the point, or with no matrix z = x."""
+    """z = matrix·x for the entries x of the point, or with no matrix z = x.
+
+    `parameter` is the user's λ, and `term` has its settings there.
+    """
 
     # Whether second derivatives, and products with J, need no differences.
     knows_curvature = knows_products = True
@@ -29,9 +32,14 @@ class Block:
 
     def __init__(self, name: str, term: Term, matrix: Any = None) -> None:
         self.name, self.term, self.matrix = name, term, matrix
+        self._stated, self.parameter = term, 0.0
         self._transposed = None if matrix is None else matrix.T
         self.is_convex = not isinstance(term, TruncatedSquares)
         self.on_point = type(self) is Block and matrix is None and self.is_convex
+
+    def move_to(self, parameter: float) -> None:
+        """Go on with another value of the user's λ."""
+        self.parameter, self.term = parameter, self._stated._at(parameter, self.name)
 
     def value(self, point: Point) -> Array:
         """Return z."""
@@ -75,8 +83,12 @@ class _Written(Block):
         self._jacobians = PointCache(self._checked_jacobians)
         self._shape: tuple[int, ...] | None = None
 
+    def move_to(self, parameter: float) -> None:
+        super().move_to(parameter)
+        self._jacobians = PointCache(self._checked_jacobians)
+
     def value(self, point: Point) -> Array:
-        return as_array(self._function(*leaves(point)))
+        return as_array(self._function(*leaves(point), self.parameter))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
         transposed = self._jacobians(point)[1]
@@ -91,7 +103,8 @@ class _Written(Block):
         if self._shape is None:
             self._shape = self.value(point).shape
         arrays, rows = leaves(point), math.prod(self._shape)
-        matrix = as_matrix(self._jac(*arrays), f"{self.name}: what jac returned")
+        matrix = self._jac(*arrays, self.parameter)
+        matrix = as_matrix(matrix, f"{self.name}: what jac returned")
         shape = rows, sum(array.size for array in arrays)
         if matrix.shape != shape and hasattr(matrix, "reshape"):
             full, size = self._shape + arrays[0].shape, np.prod(matrix.shape)
@@ -110,22 +123,24 @@ class _Automatic(Block):
 
     def __init__(self, name: str, term: Term, function: Function, backend: str):
         def weighted(*arguments: Any) -> Any:
-            z = stacked(function(*arguments[:-2]), xp)
-            return xp.real(xp.sum(xp.conj(arguments[-2]) * z))
+            *arrays, weights, parameter = arguments
+            z = stacked(function(*arrays, parameter), xp)
+            return xp.real(xp.sum(xp.conj(weights) * z))
 
         super().__init__(name, term)
         self._weighted = make_backend(backend, weighted)
-        self._plain = make_backend(backend, lambda *x: function(*x[:-1]))
+        self._plain = make_backend(backend, function)
         xp = importlib.import_module(self._plain.library)
 
     def value(self, point: Point) -> Array:
-        return as_array(self._plain.value(leaves(point), 0.0))
+        return as_array(self._plain.value(leaves(point), self.parameter))
 
     def pull(self, point: Point, weights: Array) -> Arrays:
-        return self._weighted.gradient([*leaves(point), weights], 0.0)[:-1]
+        return self._weighted.gradient([*leaves(point), weights], self.parameter)[:-1]
 
     def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
-        hessian = self._weighted.hessian(arrays := [*leaves(point), weights], 0.0)
+        arrays = [*leaves(point), weights]
+        hessian = self._weighted.hessian(arrays, self.parameter)
 
         def products(vector: Arrays) -> tuple[Array, Arrays]:
             pairs = zip([*vector, 0 * weights], arrays, strict=True)
@@ -135,10 +150,12 @@ class _Automatic(Block):
         return products
 
 
-def mapped(name: str, term: Term, function: Function, backend: str) -> Block:
-    """Return the block for z = function(x)."""
-    if term.jac is not None:
-        return _Written(name, term, term.function or function, term.jac)
+def mapped(
+    name: str, term: Term, function: Function, jac: Function | None, backend: str
+) -> Block:
+    """Return the block for z = function(x, λ)."""
+    if jac is not None:
+        return _Written(name, term, function, jac)
     if backend == "numpy":
         raise ValueError(f"{name}: backend 'numpy' cannot differentiate. Give a jac.")
     return _Automatic(name, term, function, backend)

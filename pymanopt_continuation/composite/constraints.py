@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .envelope import Array, Curvature, Envelope, Term, secant_slope
+from .envelope import Array, Curvature, Envelope, Margins, Term, secant_slope
 
 UNSUPPORTED = ("finite_diff_rel_step", "finite_diff_jac_sparsity")
 
@@ -61,6 +61,15 @@ class Box(Term):
     def _admissible(self, y: Array) -> Array:
         lowest = np.where(self.lb > -np.inf, -np.inf, 0.0)
         return np.clip(y, lowest, np.where(self.ub < np.inf, np.inf, 0.0))
+
+    def _margins(self, envelope: Envelope, sizes: Array) -> Margins:
+        """Leave out the equalities, which always hold, and the infinite bounds."""
+        z, y = envelope.nearest, envelope.multiplier
+        distances = np.array([z - self.lb, self.ub - z])
+        slacks = np.maximum([-y, y], 0)
+        can_change = np.isfinite([self.lb, self.ub]) & (self.lb < self.ub)
+        arrays = distances, slacks, np.array([sizes, sizes])
+        return Margins(*(array[can_change] for array in arrays))
 
     def _envelope(self, z: Array, width: Any, shift: Array) -> Envelope:
         """Subtract the bounds first, so that a narrow width's shift is not lost."""

@@ -47,11 +47,45 @@ class Width(NamedTuple):
         return (1 - lam * self.first / np.where(width, width, 1)) * self.estimate
 
 
+class Margins(NamedTuple):
+    """How far z and the multiplier are from a change of the active set.
+
+    Each array has an entry for each place where g can hold z, such as a bound. At a
+    solution, one of the two margins is zero. Both are NaN where a weight of zero has
+    removed the kink.
+
+    Attributes
+    ----------
+    distances : ndarray
+        How far z is from that place.
+    slacks : ndarray
+        How far the multiplier can change before it lets z go.
+    sizes : ndarray
+        What is a large distance.
+    """
+
+    distances: Array
+    slacks: Array
+    sizes: Array
+
+
 class Term:
     """g(function(x)), where g is known by its value and its proximal map."""
 
     function: Function | None
     jac: Function | None
+
+    def _moving_settings(self) -> list[str]:
+        """Name the settings that depend on the user's λ."""
+        return []
+
+    def _at(self, parameter: float, name: str) -> "Term":
+        """Return the term with those settings evaluated."""
+        return self
+
+    def _margins(self, envelope: Envelope, sizes: Array) -> Margins | None:
+        """Return the margins, given the `sizes` of z's entries; None if unknown."""
+        return None
 
     def _check(self, z: Array, name: str) -> None:
         """Raise if the term does not apply to arrays like z."""

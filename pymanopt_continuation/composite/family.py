@@ -10,9 +10,11 @@ from ..correctors.base import Correction, Corrector
 from ..geometry.arrays import Point
 from ..problem.family import Approach
 from ..tracking.decisions import Plan, Verdict
+from ..tracking.records import Step
 from ..tracking.state import PathState
 from ..tracking.trial import Trial
 from .blocks import Block
+from .certificate import Residuals
 from .multipliers import Correct, MethodOfMultipliers
 from .optimality import with_kept_bounds
 from .smoothed import multipliers_of
@@ -36,12 +38,12 @@ class Sharpening(Approach):
 
     def __init__(self, method: MethodOfMultipliers, reported: list[Block]) -> None:
         super().__init__(method.smoothed, (1.0, 0.0), least_steps=1)
-        self.controller, self._method, self._reported = self, method, reported
+        self.controller, self.method, self.reported = self, method, reported
         self._functions = method.functions
 
     def corrector_for(self, given: Corrector | None, examines: bool) -> Corrector:
         """Let a user's corrector go first, unless it would cross the kept bounds."""
-        method = self._method
+        method = self.method
         method.risk = self.risk if examines else None
         method.newton.first = None if self._functions.bounds.are_set else given
         return method.newton
@@ -50,20 +52,20 @@ class Sharpening(Approach):
         self, lam: float, start: Point, correct: Correct, limit: float | None
     ) -> Correction:
         """Correct once on the way; at the end, until the multipliers have converged."""
-        start = self._method.usable(start)
+        start = self.method.usable(start)
         if lam:
-            return self._method.advance(lam, start, correct)
-        return self._method.finish(start, correct, limit)
+            return self.method.advance(lam, start, correct)
+        return self.method.finish(start, correct, limit)
 
     def check(self, lam: float) -> None:
         """Halt if the last step is no solution."""
-        verdict = self._method.verdict
+        verdict = self.method.verdict
         if not lam and verdict and verdict.status is not Status.CONVERGED:
             raise verdict
 
     def propose(self, state: PathState) -> float:
         """Return the length of the next step."""
-        size = self._method.step_size(state.current.parameter)
+        size = self.method.step_size(state.current.parameter)
         return state.relay.propose(Plan(size, detects_jumps=False))
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
@@ -77,7 +79,7 @@ class Sharpening(Approach):
 
     def shown(self, lam: float, point: Point) -> Point:
         """Make zeros and active bounds exact at a solution."""
-        solution, verdict = self._method.solution, self._method.verdict
+        solution, verdict = self.method.solution, self.method.verdict
         is_solved = not lam and verdict and verdict.status is Status.CONVERGED
         if is_solved and solution and solution.point is point:
             return solution.exact_point()
@@ -85,31 +87,37 @@ class Sharpening(Approach):
 
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""
-        point = self._method.usable(point) if known is None else point
+        point = self.method.usable(point) if known is None else point
         blocks = self._functions.blocks
         terms = sum(block.term._value(block.value(point)) for block in blocks)
         norm = known[1] if known else self.at(lam).gradient_norm(point)
         return self._functions.smooth_cost(point) + terms, norm
 
-    def findings(self, lam: float, point: Point) -> dict[str, Any]:
+    def findings(self, step: Step) -> dict[str, Any]:
         """Return the multipliers, the violation and the KKT residual."""
-        functions, method = self._functions, self._method
+        return self.findings_at(step.parameter, step.point)
+
+    def findings_at(
+        self, lam: float, point: Point, found: Residuals | None = None
+    ) -> dict[str, Any]:
+        """Return those of a point, for which the certificate may have `found` them."""
+        functions, method = self._functions, self.method
         point, solution = functions.bounds.clip(point), method.solution
         if solution and solution.parameter == lam:
             envelopes = solution.envelopes
         else:
             envelopes = method.smoothed.envelopes(point, lam)
-        found = method.residuals(point, envelopes)
+        found = found or method.residuals(point, envelopes)
         multipliers = multipliers_of(envelopes)
         if found.energy == math.inf:
             multipliers = {block: 0 * y for block, y in multipliers.items()}
-        multipliers = with_kept_bounds(functions, point, multipliers, self._reported)
+        multipliers = with_kept_bounds(functions, point, multipliers, self.reported)
         for block in functions.blocks:
             if isinstance(block.term, TruncatedSquares):
                 multipliers[block] = block.term._inliers(block.value(point))
         violations = (abs(block.violation(point)).max() for block in functions.blocks)
         return {
-            "multipliers": [multipliers.get(b, np.zeros(0)) for b in self._reported],
+            "multipliers": [multipliers.get(b, np.zeros(0)) for b in self.reported],
             "constraint_violation": float(max(violations, default=0.0)),
             "optimality": found.worst,
         }

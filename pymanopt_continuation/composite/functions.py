@@ -39,6 +39,8 @@ class Functions:
 
     Attributes
     ----------
+    parameter : float
+        The user's λ, which the functions ignore if the problem has no interval.
     differences_cost : bool
         Whether the smooth cost's Hessian is differenced here, within the bounds.
     is_single : bool
@@ -54,15 +56,24 @@ class Functions:
         blocks: list[Block],
         bounds: KeptBounds,
         differences_cost: bool,
+        parameter: float,
     ) -> None:
         self.smooth, self.blocks, self.bounds = smooth, blocks, bounds
         self.geometry, self.differences_cost = smooth.geometry, differences_cost
-        self.smooth_gradients = PointCache(partial(smooth.gradients, lam=0.0))
         self.is_single = self.has_edges = False
+        self.move_to(parameter)
+
+    def move_to(self, parameter: float) -> None:
+        """Go on with another value of the user's λ."""
+        self.parameter = parameter
+        gradients = partial(self.smooth.gradients, lam=parameter)
+        self.smooth_gradients = PointCache(gradients)
+        for block in self.blocks:
+            block.move_to(parameter)
 
     def smooth_cost(self, point: Point) -> float:
         """Evaluate the cost without its terms."""
-        return self.smooth.cost(point, 0.0)
+        return self.smooth.cost(point, self.parameter)
 
     def smooth_gradient(self, point: Point) -> Tangent:
         """Return the Riemannian gradient of that."""
@@ -79,7 +90,7 @@ class Functions:
 
     def lagrangian_gradient(self, multipliers: Multipliers, point: Point) -> Tangent:
         """Return ∇f + Σ Jᵀy at a point that is needed once, and so is not cached."""
-        smooth = self.smooth.gradients(point, 0.0)[0]
+        smooth = self.smooth.gradients(point, self.parameter)[0]
         return smooth + self.pull(multipliers, point) if multipliers else smooth
 
     def riemannian(self, x: Point, vectors: Iterable[Arrays]) -> Tangent:

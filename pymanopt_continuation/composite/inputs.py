@@ -49,10 +49,10 @@ def named_constraints(constraints: Any, bounds: Any) -> dict[str, Any]:
     return named
 
 
-def standard(constraint: Any, name: str, count: int) -> Any:
+def standard(constraint: Any, name: str, count: int, takes_parameter: bool) -> Any:
     """Return a copy in one of `CLASSES`, for points of `count` arrays."""
     if isinstance(constraint, Mapping):
-        return _from_dict(constraint, name, count)
+        return _from_dict(constraint, name, count, takes_parameter)
     if isinstance(constraint, CLASSES):
         twin = copy.copy(constraint)
     elif _are_pairs(constraint):
@@ -166,7 +166,9 @@ def _limits(given: Any, missing: float, name: str) -> Array:
     )
 
 
-def _from_dict(given: Mapping, name: str, count: int) -> NonlinearConstraint:
+def _from_dict(
+    given: Mapping, name: str, count: int, takes_parameter: bool
+) -> NonlinearConstraint:
     kind, args = given.get("type"), given.get("args", ())
     if not isinstance(kind, str) or kind.lower() not in UPPER_BOUNDS:
         raise ValueError(
@@ -182,12 +184,16 @@ def _from_dict(given: Mapping, name: str, count: int) -> NonlinearConstraint:
 
     def with_args(key: str) -> Function:
         function = given.get(key)
-        if not (callable(function) and accepts(function, count + len(args))):
+        wanted = count + len(args) + takes_parameter
+        if not (callable(function) and accepts(function, wanted)):
             raise TypeError(
                 f"{name}: {key!r} is {function!r}. Pass a function of the point's "
-                f"{count} array(s), followed by the {len(args)} value(s) in 'args'."
+                f"{count} array(s), followed by the {len(args)} value(s) in 'args'"
+                f"{', and then λ' if takes_parameter else ''}."
             )
-        return (lambda *arrays: function(*arrays, *args)) if args else function
+        if not args:
+            return function
+        return lambda *given: function(*given[:count], *args, *given[count:])
 
     # A string names one of SciPy's difference schemes. The backend takes its place.
     jac = None if isinstance(given.get("jac"), str | None) else with_args("jac")

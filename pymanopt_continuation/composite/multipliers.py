@@ -63,6 +63,8 @@ class MethodOfMultipliers:
         What the last round found.
     verdict : Halt or None
         How the run ends, once `finish` has done its rounds.
+    certified : Residuals or None
+        What the certificate last found.
     risk : float or None
         The chance that a search may miss a saddle, or None for no search.
     """
@@ -73,20 +75,51 @@ class MethodOfMultipliers:
         start: Point,
         units: Units,
         estimates: Multipliers | None,
-        search: safeguards.FeasibilitySearch,
+        restore: safeguards.Restore | None,
     ) -> None:
-        self.functions, self.first_units = functions, units
-        self._start, self._search = start, search
-        self._penalty = self._cold = Penalty.cold(functions.blocks, start, units)
-        if estimates is not None:
-            self._penalty = replace(self._cold, estimates=estimates, is_warm=True)
+        self.functions = functions
+        self._restore = restore if functions.bounds.has_entries else None
+        self._begin(start, units, estimates)
         scales = self._first_scales()
         self.smoothed = Smoothed(functions, scales, self._penalty.widths(scales))
         self.newton = SemismoothNewton(self.smoothed)
+        self.risk: float | None = None
+        self._is_restarted = False
+
+    def _begin(self, start: Point, units: Units, estimates: Multipliers | None) -> None:
+        functions = self.functions
+        self._start, self.first_units = start, units
+        self._penalty = self._cold = Penalty.cold(functions.blocks, start, units)
+        if estimates is not None:
+            self._penalty = replace(self._cold, estimates=estimates, is_warm=True)
+        self._search = safeguards.FeasibilitySearch(self._restore, functions.parameter)
+        self._growth = safeguards.Growth()
         self.solution: Solution | None = None
         self.verdict: Halt | None = None
-        self.risk: float | None = None
-        self._growth = safeguards.Growth()
+        self.certified: Residuals | None = None
+
+    def restart(
+        self,
+        start: Point,
+        estimates: Multipliers,
+        first_units: Units,
+        scales: Scales,
+        least: float,
+    ) -> None:
+        """Begin again after the functions have moved to another λ of the user's.
+
+        The `scales` and the `least` width are those of a solution nearby. What was
+        learnt of the Hessian is kept.
+        """
+        self._begin(start, first_units, estimates)
+        self._retune(scales, replace(self._penalty, least=least))
+        self.newton.forget_multipliers()
+        self._is_restarted = True
+
+    @property
+    def least_width(self) -> float:
+        """The relative width at which the multipliers take over."""
+        return self._penalty.least
 
     def _first_scales(self) -> Scales:
         functions, start = self.functions, self._start
@@ -145,6 +178,8 @@ class MethodOfMultipliers:
                 return total
             error = self._error(limit)
             standing = self._standing(error, last_error)
+            if error > schedule.SLOW * last_error:
+                self._penalty = self._penalty.after_stall(self.solution)
             start, last_error = correction.point, error
 
             is_lost = standing is Standing.INFEASIBLE or self._is_stuck()
@@ -179,6 +214,7 @@ class MethodOfMultipliers:
         if solution.gap > NEAR * (SINGLE if functions.is_single else 1):
             return solution.gap
         found = self.residuals(solution.exact_point(), solution.envelopes)
+        self.certified = found
         if limit is not None:
             return found.gap
         if not functions.bounds.has_entries:
@@ -276,6 +312,8 @@ class MethodOfMultipliers:
                 start = start if costs[0] < costs[1] else last.point
 
         share = schedule.gradient_share(last, lam, self.newton.is_factored)
+        if self._is_restarted:  # One round should do.
+            share = schedule.TIGHTEST
         correction = self._safeguarded(start, correct, share, limit)
         if correction.converged:
             envelopes = self.newton.outcome.envelopes
@@ -299,6 +337,8 @@ class MethodOfMultipliers:
             total = total.then(correction) if total else correction
             point, end = correction.point, self.newton.outcome.end
 
+            if end is End.OUT_OF_REACH:
+                return self._failed(total, Halt(Status.STEP_TOO_SMALL))
             strays = safeguards.strays(smoothed, start, point, end)
             if strays and self._penalty.stiffening < safeguards.MAX_STIFFENING:
                 stiffening = safeguards.STIFFENING * self._penalty.stiffening

@@ -68,6 +68,7 @@ class End(Enum):
     CONVERGED = auto()
     STALLED = auto()
     WENT_FAR = auto()
+    OUT_OF_REACH = auto()
     NOT_FINITE = auto()
     FELL_TO_POLE = auto()
 
@@ -121,9 +122,9 @@ class Iterate(NamedTuple):
 class SemismoothNewton(Corrector):
     """Conjugate gradients give the direction, and slopes the step.
 
-    It serves one run. Its task's limit on the gradient is in the run's units, and what
-    a `Correction` has no place for is left in `outcome`. A user's corrector goes
-    `first`.
+    It serves one run. Its task's limit on the gradient is in the run's units, and its
+    reach is a share of each part's unit. What a `Correction` has no place for is left
+    in `outcome`. A user's corrector goes `first`.
     """
 
     uses_hessian = False
@@ -138,6 +139,10 @@ class SemismoothNewton(Corrector):
     def is_factored(self) -> bool:
         """Whether the last step was solved with a factor of the Hessian."""
         return self.steps.factor is not None
+
+    def forget_multipliers(self) -> None:
+        """Drop what the last steps have left, before a start somewhere else."""
+        self._duals, self._gain = Duals(self._smoothed), math.inf
 
     def __call__(self, task: Task) -> Correction:
         """Minimise the smoothed cost. Only a budget raises."""
@@ -183,6 +188,10 @@ class SemismoothNewton(Corrector):
         scales = smoothed.scales
         if not math.isfinite(now.cost + now.force):
             return End.FELL_TO_POLE if now.cost == -math.inf else End.NOT_FINITE
+        if task.reach < math.inf:
+            moves = smoothed.geometry.part_distances(task.start, now.point)
+            if (moves > task.reach * scales.units.sizes).any():
+                return End.OUT_OF_REACH
         least_fall = scales.energy * max((limit / scales.force) ** 2, LEAST_FALL)
         gains_little = now.fall <= least_fall
         # In an ill-conditioned problem only Newton's step shows how much is left.

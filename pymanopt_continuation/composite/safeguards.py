@@ -49,15 +49,15 @@ PLAIN = 100
 
 NO_MINIMUM = "The cost flattens out without a minimum; add a bound or a term"
 
-# Minimises the violation alone from a point, within some seconds.
-Restore = Callable[[Point, float], ContinuationResult]
+# Minimises the violation alone at the user's λ, from a point and within some seconds.
+Restore = Callable[[float, Point, float], ContinuationResult]
 
 
 class FeasibilitySearch:
     """The one search of a run for a feasible point, with no cost to pull it away."""
 
-    def __init__(self, restore: Restore | None) -> None:
-        self._restore = restore
+    def __init__(self, restore: Restore | None, parameter: float) -> None:
+        self._restore, self._parameter = restore, parameter
         self._result: ContinuationResult | None = None
 
     @property
@@ -76,7 +76,8 @@ class FeasibilitySearch:
         if restore is None or not is_needed:
             return
         work.check_time()
-        result = self._result = restore(start, work.max_time - work.time)
+        time_left = work.max_time - work.time
+        result = self._result = restore(self._parameter, start, time_left)
         work.hessian_products += result.hessian_products
         work.corrector_iterations += result.corrector_iterations
         work.cost_evaluations += result.cost_evaluations

@@ -104,19 +104,32 @@ def first_scales(
 def remeasured(
     functions: Functions, old: Scales, x: Point, multipliers: Multipliers, gap: float
 ) -> Scales:
-    """Measure at a point with these multipliers and this gap.
+    """Measure at a point with these multipliers and this gap."""
+    units = fitted(functions, old.units, functions.geometry.part_sizes(x), gap)
+    return measured_in(units, functions, old, x, multipliers)
+
+
+def fitted(functions: Functions, units: Units, own: Array, gap: float) -> Units:
+    """Fit units to the `own` sizes of a point that is known to within a gap.
 
     Entries grow one by one, but shrink together, since many may end at zero.
     """
-    before, own = old.units.sizes, functions.geometry.part_sizes(x)
+    before = units.sizes
     is_entry, ratios = functions.bounds.is_entry, own / before
     together = np.where(is_entry, ratios[is_entry].max(initial=0), ratios)
     has_shrunk = (CLEAR * gap < together) & (together < 1)
     sizes = np.maximum(own, np.where(has_shrunk, together * before, before))
-    shrinkage = min(float((sizes / before).max()), 1.0)
+    return units.resized(sizes)
+
+
+def measured_in(
+    units: Units, functions: Functions, old: Scales, x: Point, multipliers: Multipliers
+) -> Scales:
+    """Measure at a point in new units."""
+    shrinkage = min(float((units.sizes / old.units.sizes).max()), 1.0)
     converted = replace(
         old,
-        units=old.units.resized(sizes),
+        units=units,
         curvature=old.curvature * shrinkage**2,
         row_norms={block: shrinkage * rows for block, rows in old.row_norms.items()},
     )

@@ -155,6 +155,16 @@ class Penalty:
             least /= NARROWING**2
         return replace(self, least=least)
 
+    def after_stall(self, now: Solution | None) -> "Penalty":
+        """Narrow the width if a round has closed the gap, but not gained otherwise.
+
+        An entry that belongs just outside a kink is then still on its edge, which
+        Newton's matrix counts as inside. That edge narrows with the width.
+        """
+        if now is None or now.gap > ROUNDING:
+            return self
+        return replace(self, least=self.least / NARROWING**2)
+
 
 def expected_gap(last: Solution, lam: float) -> float:
     """Return the gap that a round at λ should leave; infinity unless λ has fallen."""

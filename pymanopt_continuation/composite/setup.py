@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..geometry.arrays import Point, is_finite, leaves, rebuild
+from ..problem.checks import INSIDE
 from ..problem.sources import UserDerivatives
 from .audit import audit_block, cost_is_contradicted, is_linear
 from .blocks import Block, split
@@ -12,7 +13,7 @@ from .envelope import Array
 from .family import Sharpening
 from .functions import Functions
 from .multipliers import MethodOfMultipliers
-from .safeguards import FeasibilitySearch, Restore
+from .safeguards import Restore
 from .start import beside, first_units, is_single, own_units
 from .terms import Max
 from .units import Units
@@ -28,44 +29,69 @@ def sharpening(
     start: Point,
     multipliers: list[Array] | None,
     restore: Restore | None,
+    parameter: float | None,
 ) -> Sharpening:
-    """Check the parts at the start, and return the path from there."""
+    """Check the parts at the start, and return the path from there.
+
+    `parameter` is the user's λ, or None if the problem has no interval.
+    """
+    is_parametric, parameter = parameter is not None, parameter or 0.0
+    for block in blocks:
+        block.move_to(parameter)
     bounds = KeptBounds(cost.geometry)
     penalised = [block for block in blocks if not _keep(bounds, block, start)]
     if bounds.are_set:
         cost = cost.trusting()  # Its own audits would look beyond the bounds.
-    start = _inside(cost, bounds, bounds.clip(start))
+    start = _inside(cost, bounds, bounds.clip(start), parameter)
     for block in penalised:
         check_block(block, start)
     penalised = [block for block in penalised if block.value(start).size]
     differences = bounds.has_entries and "riemannian_hessian" not in cost.given
-    differences = differences and cost.ambient_hessian(start, 0.0) is None
-    functions = Functions(cost, penalised, bounds, differences)
+    differences = differences and cost.ambient_hessian(start, parameter) is None
+    functions = Functions(cost, penalised, bounds, differences, parameter)
     units = own_units(cost.geometry, start)
-    _audit(functions, cost, start, units)
+    _audit(functions, cost, start, units, is_parametric)
     units = first_units(functions, start, units)
     functions.is_single = is_single(functions, beside(functions, start, units), units)
     estimates = None if multipliers is None else _estimates(blocks, multipliers, start)
-    search = FeasibilitySearch(restore if bounds.has_entries else None)
-    method = MethodOfMultipliers(functions, start, units, estimates, search)
+    method = MethodOfMultipliers(functions, start, units, estimates, restore)
     return Sharpening(method, blocks)
 
 
 def _audit(
-    functions: Functions, cost: UserDerivatives, start: Point, units: Units
+    functions: Functions,
+    cost: UserDerivatives,
+    start: Point,
+    units: Units,
+    is_parametric: bool,
 ) -> None:
     """Raise if a first derivative is wrong, and note which second ones are known."""
     generic = beside(functions, start, units)
-    for block in functions.blocks:
-        if type(block) is not Block:
-            audit_block(functions, block, generic, units)
-            block.knows_curvature |= is_linear(block, start, generic)
+    mapped = [block for block in functions.blocks if type(block) is not Block]
+    linear = _audit_blocks(functions, mapped, start, generic, units)
+    if is_parametric:
+        # A term in λ may vanish at the start, and hide its fault or its curvature.
+        here, (first, last) = functions.parameter, cost.interval
+        functions.move_to(first + INSIDE * (last - first))
+        linear &= _audit_blocks(functions, mapped, start, generic, units)
+        functions.move_to(here)
+    for block in linear:
+        block.knows_curvature = True
     is_automatic = (
         cost.backend.differentiates and "euclidean_gradient" not in cost.given
     )
     is_unaudited = is_automatic and functions.bounds.are_set
     if is_unaudited and cost_is_contradicted(functions, generic, units):
         raise ValueError(cost.backend.untraceable("its automatic gradient is wrong"))
+
+
+def _audit_blocks(
+    functions: Functions, blocks: list[Block], start: Point, aside: Point, units: Units
+) -> set[Block]:
+    """Raise if a Jacobian is wrong, and return the blocks that are linear."""
+    for block in blocks:
+        audit_block(functions, block, aside, units)
+    return {block for block in blocks if is_linear(block, start, aside)}
 
 
 def _keep(bounds: KeptBounds, block: Block, start: Point) -> bool:
@@ -91,11 +117,14 @@ def _keep(bounds: KeptBounds, block: Block, start: Point) -> bool:
     return block.is_kept and bool(is_kept.all())
 
 
-def _inside(cost: UserDerivatives, bounds: KeptBounds, start: Point) -> Point:
+def _inside(
+    cost: UserDerivatives, bounds: KeptBounds, start: Point, parameter: float
+) -> Point:
     """Move the entries off their bounds, if the cost or its slope is not finite."""
     if not bounds.are_set:
         return start
-    if np.isfinite(cost.cost(start, 0.0)) and is_finite(cost.gradients(start, 0.0)[0]):
+    is_defined = np.isfinite(cost.cost(start, parameter))
+    if is_defined and is_finite(cost.gradients(start, parameter)[0]):
         return start
     sizes = own_units(cost.geometry, start).sizes
     push = PUSH * np.minimum(sizes, bounds.upper - bounds.lower)

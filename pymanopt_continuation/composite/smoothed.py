@@ -98,7 +98,11 @@ class Smoothed(Derivatives):
         if functions.differences_cost or any(y.any() for y in rest.values()):
             operators.append(self._differenced(x, slopes, rest))
         if not functions.differences_cost:
-            operators.append(functions.smooth.hessian(x, 0.0, lambda: slopes.euclidean))
+            operators.append(
+                functions.smooth.hessian(
+                    x, functions.parameter, lambda: slopes.euclidean
+                )
+            )
 
         def apply(v: Tangent) -> Tangent:
             parts = []
@@ -137,8 +141,8 @@ class Smoothed(Derivatives):
 
     def euclidean_gradient(self, point: Point, lam: float) -> Any:
         """Return the gradient of the smoothed cost in the arrays of the point."""
-        point = self.bounds.clip(point)
-        smooth = leaves(self.functions.smooth.euclidean_gradient(point, 0.0))
+        point, functions = self.bounds.clip(point), self.functions
+        smooth = leaves(functions.smooth.euclidean_gradient(point, functions.parameter))
         return total(point, [smooth, *self.slopes(point, lam).pulls.values()])
 
     def euclidean_hessian(self, point: Point, lam: float) -> Operator:

@@ -1,12 +1,22 @@
 """The nonsmooth terms of a `CompositeProblem`."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._checks import finite_number, nonnegative, positive
-from .envelope import Array, Curvature, Envelope, Function, Proximal, Term, secant_slope
+from .._checks import accepts, finite_number, nonnegative, positive
+from .envelope import (
+    Array,
+    Curvature,
+    Envelope,
+    Function,
+    Margins,
+    Proximal,
+    Term,
+    secant_slope,
+)
 
 # Max starts with about this share of its entries active. With many more it is the
 # mean, whose minimiser forgets the start: the points of a packing then coalesce.
@@ -24,13 +34,39 @@ STEP = 1e-4
 VANISHING_STEP = 1e-30
 # Rounding may leave a projection outside that set. It is moved in by these shares.
 INWARD_SHARES = np.geomspace(1e-15, 1e-8, 15)
+# The settings that may be functions of the user's λ.
+MOVING = ("weight", "threshold")
 
 
 class _Validated(Term):
     """A term whose settings are checked whenever they are assigned."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, self._validated(name, value))
+        if name in MOVING and callable(value):
+            if not accepts(value, 1):
+                raise TypeError(
+                    f"{name} is a function, but does not take λ alone. Define it as "
+                    f"{name}(lam), or pass a number."
+                )
+        else:
+            value = self._validated(name, value)
+        super().__setattr__(name, value)
+
+    def _moving_settings(self) -> list[str]:
+        return [name for name in MOVING if callable(getattr(self, name, None))]
+
+    def _at(self, parameter: float, name: str) -> Term:
+        term = copy.copy(self)
+        for setting in self._moving_settings():
+            value = self._setting_at(setting, parameter)
+            try:
+                setattr(term, setting, self._validated(setting, value))
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"{name}, at λ = {parameter:g}: {error}") from None
+        return term
+
+    def _setting_at(self, setting: str, parameter: float) -> Any:
+        return getattr(self, setting)(parameter)
 
     def _validated(self, name: str, value: Any) -> Any:
         if name == "weight":
@@ -95,6 +131,19 @@ class GroupL1(_Validated):
     def _admissible(self, y: Array) -> Array:
         return self._proximal(y, 1.0)[1]
 
+    def _margins(self, envelope: Envelope, sizes: Array) -> Margins:
+        z, y = envelope.nearest, envelope.multiplier
+        distances, forces, lengths = (
+            _norms(array, self.axis).squeeze(self.axis) for array in (z, y, sizes)
+        )
+        if distances.size == z.size and np.isrealobj(z):
+            # A real entry leaves zero to either side, and each side has its margins.
+            z, y = z.reshape(distances.shape), y.reshape(distances.shape)
+            distances, forces = np.maximum([z, -z], 0), np.array([y, -y])
+            lengths = np.array([lengths, lengths])
+        absent = np.where(self.weight > 0, 0.0, np.nan)
+        return Margins(distances + absent, self.weight - forces + absent, lengths)
+
 
 @dataclass(eq=False)
 class L1(GroupL1):
@@ -105,8 +154,9 @@ class L1(GroupL1):
     function : callable, optional
         Takes the point as a pymanopt cost does, and returns a real or complex array.
         By default the point itself, whose zeros are then exact.
-    weight : float or array_like, default 1
-        Not negative. An array has an entry for each entry of z.
+    weight : float, array_like or callable, default 1
+        Not negative. An array has an entry for each entry of z. In a problem with an
+        interval, ``weight(lam)`` may return either.
     jac : callable, optional
         The hand-written Jacobian of `function`: an array, a sparse matrix or a
         ``LinearOperator``, with a row for each entry of z and a column for each entry
@@ -128,7 +178,7 @@ class Max(_Validated):
 
     function: Function | None = None
     _: KW_ONLY
-    weight: float = 1
+    weight: Any = 1
     jac: Function | None = None
 
     def _value(self, z: Array) -> float:
@@ -169,6 +219,13 @@ class Max(_Validated):
     def _admissible(self, y: Array) -> Array:
         return self._proximal(y, 1.0)[1]
 
+    def _margins(self, envelope: Envelope, sizes: Array) -> Margins:
+        absent = 0.0 if self.weight else np.nan
+        distances = envelope.nearest.max() - envelope.nearest
+        # Each distance is the difference from an entry at the top.
+        sizes = sizes + sizes.flat[np.argmax(envelope.multiplier)]
+        return Margins(distances + absent, envelope.multiplier + absent, sizes)
+
 
 @dataclass(eq=False)
 class ProximalTerm(_Validated):
@@ -179,7 +236,8 @@ class ProximalTerm(_Validated):
     value, prox : callable
         ``value(z)`` is g(z), and ``prox(z, step)`` is the p that minimises
         step·g(p) + ‖p − z‖²/2. Both take NumPy arrays. g may be infinite outside a
-        convex set, which then acts as a constraint.
+        convex set, which then acts as a constraint. In a problem with an interval,
+        both may ask for λ as a further argument.
     function, weight, jac : optional
         As for `L1`, with one weight.
     """
@@ -188,8 +246,23 @@ class ProximalTerm(_Validated):
     prox: Function
     function: Function | None = None
     _: KW_ONLY
-    weight: float = 1
+    weight: Any = 1
     jac: Function | None = None
+
+    def _moving_settings(self) -> list[str]:
+        usual = {"value": (self.value, 1), "prox": (self.prox, 2)}
+        asking = [
+            name
+            for name, (function, count) in usual.items()
+            if not accepts(function, count) and accepts(function, count + 1)
+        ]
+        return super()._moving_settings() + asking
+
+    def _setting_at(self, setting: str, parameter: float) -> Any:
+        if setting == "weight":
+            return super()._setting_at(setting, parameter)
+        function = getattr(self, setting)
+        return lambda *arguments: function(*arguments, parameter)
 
     def _check(self, z: Array, name: str) -> None:
         width = (self._first_width(z) or 1) / 2
@@ -265,15 +338,16 @@ class TruncatedSquares(_Validated):
     ----------
     function, jac : callable
         As for `L1`; `jac` is optional. z holds the residuals.
-    threshold : float
-        The largest residual of an inlier.
+    threshold : float or callable
+        The largest residual of an inlier. In a problem with an interval, it may be a
+        function of λ.
     axis : int or tuple of int, optional
         If given, the residuals are the Euclidean norms along these axes of z.
     """
 
     function: Function | None = field()
     _: KW_ONLY
-    threshold: float
+    threshold: Any
     axis: Any = None
     jac: Function | None = None
 
@@ -292,6 +366,12 @@ class TruncatedSquares(_Validated):
 
     def _inliers(self, z: Array) -> Array:
         return 1.0 * (_norms(z, self.axis).squeeze(self.axis) <= self.threshold)
+
+    def _margins(self, envelope: Envelope, sizes: Array) -> Margins:
+        """Let the inliers be the active set."""
+        excess = _norms(envelope.nearest, self.axis) - self.threshold
+        lengths = _norms(sizes, self.axis)
+        return Margins(np.maximum(excess, 0), np.maximum(-excess, 0), lengths)
 
     def _envelope(self, z: Array, width: float, shift: Array) -> Envelope:
         """Join r² to a constant by a concave parabola, between two radii.

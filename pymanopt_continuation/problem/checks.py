@@ -155,7 +155,7 @@ def check_derivatives(
         first, jacobians = check.gradient(), {}
         if is_composite:
             steps = [check.step * direction for direction in check.directions]
-            jacobians = problem._jacobian_errors(x, steps, tolerance)
+            jacobians = problem._jacobian_errors(x, lam, steps, tolerance)
         if not first <= tolerance:
             return DerivativeReport(first, None, None, tolerance, None, jacobians)
         second, matrix, mixed = check.hessian(derivatives), None, None
@@ -163,7 +163,7 @@ def check_derivatives(
             alone = derivatives.trusting("euclidean_hessian", "riemannian_hessian")
             asymmetry = _asymmetry(alone.hessian_matrix(x, lam))
             matrix = float(np.max([check.hessian(alone), asymmetry]))
-        if isinstance(problem, ParametricProblem):
+        if getattr(problem, "interval", None):
             mixed = check.gradient_derivative()
     return DerivativeReport(first, second, mixed, tolerance, matrix, jacobians)
 

@@ -6,6 +6,7 @@ from typing import Any
 from ..geometry.arrays import Point
 from .derivatives import Derivatives
 from .frozen import FrozenProblem
+from .work import Work
 
 
 class Family:
@@ -33,6 +34,8 @@ class Family:
         Whether `solve` has its own lengths, and examines and certifies its result.
     controller : optional
         The family's own default, in the place of the solver's.
+    has_knots : bool
+        Whether the path has corners. `solve` then makes its own predictions.
     """
 
     risk = 1e-3
@@ -41,6 +44,7 @@ class Family:
     least_steps: int | None = None
     controller: Any = None
     judges_itself = False
+    has_knots = False
 
     def __init__(self, derivatives: Derivatives, interval: tuple[float, float]) -> None:
         self.derivatives, self.interval = derivatives, interval
@@ -48,6 +52,13 @@ class Family:
     def at(self, lam: float) -> FrozenProblem:
         """Fix the parameter, with no limit on the work."""
         return FrozenProblem(self.derivatives, lam)
+
+    def begin(self, start: Any, earlier: Any) -> None:
+        """Learn a run's `Start`, and the `earlier` step that it resumes, or None."""
+
+    def controller_for(self, given: Any) -> Any:
+        """Return the controller, given the user's. None stands for the default."""
+        return given or self.controller
 
     def corrector_for(self, given: Any, examines: bool) -> Any:
         """Return the corrector, given the user's. None stands for the default.
@@ -95,7 +106,15 @@ class Family:
         """Return the point to store for a corrected one."""
         return point
 
-    def findings(self, lam: float, point: Point) -> dict[str, Any]:
+    def solve_beside(self, step: Any, lam: float, start: Point, work: Work) -> Any:
+        """Return the correction at a λ near a step, or None to leave it to the solver."""
+        return None
+
+    def step_fields(self, correction: Any) -> dict[str, Any]:
+        """Return further fields of the step that a correction ends at."""
+        return {}
+
+    def findings(self, step: Any) -> dict[str, Any]:
         """Return further fields of the result, for a run that ends at a step."""
         return {}
 

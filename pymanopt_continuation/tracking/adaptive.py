@@ -99,7 +99,7 @@ class AdaptiveSteps:
     detect_jumps : bool, default True
         If false, accept every step that converges. That is much cheaper on a hard
         homotopy of which only the end matters, and is the default for a plain
-        ``pymanopt.Problem``.
+        ``pymanopt.Problem``. The knots of a `CompositeProblem` are then passed over.
     max_step : float, optional
         The longest step in λ. Set it below the width of the narrowest feature that
         must not be stepped over.

@@ -88,7 +88,7 @@ class PathSolver(Optimizer):
 
         Parameters
         ----------
-        problem : ParametricProblem or pymanopt.Problem
+        problem : ParametricProblem, CompositeProblem or pymanopt.Problem
             For a plain problem, the path is a homotopy from the initial point to a
             minimiser of its cost.
         initial_point : optional
@@ -221,8 +221,9 @@ class PathSolver(Optimizer):
         stops = frozenset(inside(family.interval, stop, "stops") for stop in stops)
         limits = given(settings.min_gradient_norm), given(settings.min_step_size)
         with np.errstate(all="ignore"):
-            _check_start(family, lam, point)
             start = Start(family, lam, point, stops, work, *limits)
+            family.begin(start, None if resume is None else resume.path[-1])
+            _check_start(family, lam, point)
             algorithm = (loop or self._loop)(start, resume, **keywords)
         log = new_log(self, settings, **self._parameters())
         return Driver(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..geometry.arrays import Tangent
-from .records import Indicators
+from .records import Course, Event, Indicators
 from .stability import Sample
 
 # A tangent's relative residual is at most this, which is well below a prediction's own
@@ -45,6 +45,17 @@ class Plan(NamedTuple):
     indicators: Indicators | None = None
 
 
+class Passage(NamedTuple):
+    """How the path gets from the latest step to a trial, and what happens there."""
+
+    is_continuous: bool = True
+    event: Event | None = None
+    course: Course = Course.SMOOTH
+
+
+UNEVENTFUL = Passage()
+
+
 class Verdict(NamedTuple):
     """Whether a trial is accepted, and what the controller found on the way.
 
@@ -58,6 +69,8 @@ class Verdict(NamedTuple):
         Whether the controller has settled which tangent the step stores, and that one.
     samples : tuple of Sample
         Eigenvalues from inside the step.
+    passage : Passage or None
+        Given by a controller that looks for events itself, in the loop's place.
     """
 
     accepted: bool
@@ -66,6 +79,7 @@ class Verdict(NamedTuple):
     settles_tangent: bool = False
     tangent: Tangent | None = None
     samples: tuple[Sample, ...] = ()
+    passage: Passage | None = None
 
 
 @dataclass

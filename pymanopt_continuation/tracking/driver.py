@@ -19,7 +19,7 @@ from .events import EventFunction, with_events
 from .landmarks import Landmarks
 from .path import Path
 from .progress import Progress
-from .records import Step
+from .records import Step, is_smooth
 from .result import ContinuationResult
 from .run import Charged, Run
 
@@ -151,7 +151,7 @@ class Driver:
         kept = self.path
         if self.taken % self.keep_every and kept:
             last = kept[-1]
-            needed = last.events or not (last.continuous and step.continuous)
+            needed = last.events or not (is_smooth(last) and is_smooth(step))
             turns = step.arclength is not None and step.events
             if not (needed or turns or last.parameter in self.loop.run.start.stops):
                 kept.pop()
@@ -200,7 +200,7 @@ class Driver:
                 *steps[1:],
             ]
         with np.errstate(all="ignore"):
-            findings = run.family.findings(last.parameter, last.point)
+            findings = run.family.findings(last)
         return ContinuationResult(
             point=copied(last.point),
             cost=last.cost,
@@ -229,6 +229,7 @@ def _joined(end: Step, start: Step) -> Step:
         _accepted_iterations=end._accepted_iterations + start._accepted_iterations,
         gradient_norms=end.gradient_norms + start.gradient_norms[1:],
         continuous=end.continuous,
+        _course=end._course,
         events=end.events,
         indicators=end.indicators,
     )

@@ -37,7 +37,7 @@ class Landmarks:
         return step
 
     def _marked(self, event: Event, candidates: list[Step]) -> Event:
-        if event._landmark is not None or event.kind == "user":
+        if event._landmark is not None or event.kind in ("user", "knot"):
             return event
 
         def merit(step: Step) -> tuple[int, float, float]:

@@ -9,7 +9,7 @@ from ..correctors.certificate import GRADIENT_NORM
 from ..correctors.tolerance import Tolerance
 from ..geometry.arrays import Tangent
 from .control import Controller, judged, planned
-from .decisions import Verdict
+from .decisions import UNEVENTFUL, Passage, Verdict
 from .dense import between
 from .jumps import NEARBY, across, before_saddle, branch_point_passed, clear_of
 from .minima import (
@@ -129,18 +129,19 @@ class Follower:
             event = branch_point_passed(trial)
             if event:
                 self.state = replace(self.state, last_branch_point=event.parameter)
-        yield from self._accept(trial, tangent, trial.jumped, event, verdict.samples)
+        passage = verdict.passage or Passage(not trial.jumped, event)
+        yield from self._accept(trial, tangent, passage, verdict.samples)
 
     def _accept(
         self,
         trial: Trial,
         tangent: Tangent | None,
-        jumped: bool = False,
-        event: Event | None = None,
+        passage: Passage = UNEVENTFUL,
         samples: Sequence[Sample] = (),
     ) -> Iterator[Step]:
         """Make a trial the latest step, and yield those that need wait no longer."""
         state, run, lam = self.state, self.run, trial.parameter
+        event = passage.event
         size = abs(lam - state.current.parameter) if state.steps else 0.0
         is_minimum = False if state.follows_saddle else trial.correction.is_minimum
         morse_index = 0 if is_minimum else None
@@ -153,13 +154,15 @@ class Follower:
             trial.correction,
             step_size=size,
             tangent=tangent,
-            continuous=not jumped,
+            continuous=passage.is_continuous,
+            _course=passage.course,
             is_minimum=is_minimum,
             morse_index=morse_index,
             events=(event,) if event else (),
             indicators=state.plan.indicators,
         )
-        earlier = () if jumped or event else (*state.samples, *samples)
+        goes_on = passage.is_continuous and not event
+        earlier = (*state.samples, *samples) if goes_on else ()
         # After a corner or a descent, the steps before are no guide to those ahead.
         is_corner = bool(state.steps) and size <= state.resolution
         self.state = learnt(
@@ -253,7 +256,7 @@ class Follower:
             before = self.state.current.point
             event = Event("jump", lost_at, trial.point, point_before=before)
         tangent = None if trial.parameter == self.run.end else trial.tangent
-        yield from self._accept(trial, tangent, jumped, event)
+        yield from self._accept(trial, tangent, Passage(not jumped, event))
 
     def _end_of_branch(self, failure: Halt, kind: str) -> Iterator[Step]:
         """Record a singular point beyond which the descent failed, and halt.
@@ -288,7 +291,9 @@ class Follower:
             closer = replace(closer, gradient_norm=GRADIENT_NORM)
         point = between(state.geometry, steps, len(steps) - 1, at)[1]
         corrector = NEWTON if state.follows_saddle else FINISH
-        correction = run.correct(corrector, state.at(at), point, closer)
+        nearest = min(steps[-2:], key=lambda step: abs(step.parameter - at))
+        correction = run.family.solve_beside(nearest, at, point, run.work)
+        correction = correction or run.correct(corrector, state.at(at), point, closer)
         if correction.failure and not correction.converged:
             raise correction.failure
         return run.record(
@@ -296,13 +301,16 @@ class Follower:
             correction,
             step_size=abs(at - steps[-2].parameter),
             corrector_iterations=correction.iterations,
-            is_minimum=False if state.follows_saddle else None,
+            is_minimum=False if state.follows_saddle else correction.is_minimum,
+            _course=steps[-1]._course,
         )
 
 
 def attempt(state: PathState, lam: float) -> Trial:
     """Predict the point at λ, and correct it."""
     last, corrector = state.current, None
+    if state.run.family.has_knots:  # Its multipliers need predicting too.
+        return corrected(state, lam, last.point)
     prediction = state.run.family.guess(lam, state.predictor.predict(state, lam))
     if abs(lam - last.parameter) <= state.resolution and not state.follows_saddle:
         return across(state, lam, prediction)

@@ -162,9 +162,10 @@ def descend(trial: Trial) -> Trial:
 
 def certify(trial: Trial) -> Trial:
     """Hold the last point of a run to the certificate, unless the user set a limit."""
-    if trial.tolerance.is_absolute or not trial.converged:
-        return trial
     state = trial.state
+    is_judged = trial.tolerance.is_absolute or state.run.family.judges_itself
+    if is_judged or not trial.converged:
+        return trial
     corrector = _finisher(trial) if state.examines else trial.corrector
 
     def correct(

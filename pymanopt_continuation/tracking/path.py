@@ -17,7 +17,7 @@ from ..problem.family import Family
 from ..problem.plain import runnable
 from ..problem.work import Work
 from .dense import between, parameter_spline
-from .records import Step, position
+from .records import Course, Step, position
 from .run import Run, Start, rounding_slack
 
 # Two crossings of one λ that are closer than this in arclength are the same.
@@ -72,7 +72,9 @@ class Path(Sequence[Step]):
         return [step.point for step in self._steps]
 
     def __call__(self, lam: Any, *, refine: Any = False) -> Any:
-        """Interpolate the path, to fourth order and never across a jump.
+        """Interpolate the path, to fourth order and never across a jump or a knot.
+
+        If the run passed over its knots, a λ between two steps is solved for instead.
 
         Parameters
         ----------
@@ -128,9 +130,11 @@ class Path(Sequence[Step]):
             index = int(np.searchsorted(self._sign * self._positions, self._sign * at))
             step = steps[index]
             point = step.point
+            is_unseen = False
             if at != position(step):
                 point = between(self._geometry, steps, index, at)[1]
-            if not isinstance(refine, bool | np.bool_) or refine:
+                is_unseen = step._course is Course.UNSEEN
+            if is_unseen or not isinstance(refine, bool | np.bool_) or refine:
                 point = self._refined(refine, step, lam, point)
             points.append(copied(point))
         return points
@@ -189,15 +193,18 @@ class Path(Sequence[Step]):
             family = runnable(refine)._family(self._steps[0].point)
         if family is None:
             raise ValueError(
-                "refine=True needs the problem, which a pickled path leaves behind. "
-                "Pass refine=problem."
+                "refine=True needs the problem, as does a λ between the steps of a run "
+                "that passed over its knots, but a pickled path leaves the problem "
+                "behind. Pass refine=problem."
             )
         run = Run(Start(family, lam, point, frozenset(), Work(), None, None))
         on_minimum = near.arclength is None and near.is_minimum is not False
         with np.errstate(all="ignore"):
-            corrector = Descent(is_cautious=True) if on_minimum else OnBranch()
-            problem = run.at(lam, run.first_metric(lam, point))
-            correction = run.correct(corrector, problem, point, self._tolerance)
+            correction = family.solve_beside(near, lam, point, run.work)
+            if correction is None:
+                corrector = Descent(is_cautious=True) if on_minimum else OnBranch()
+                problem = run.at(lam, run.first_metric(lam, point))
+                correction = run.correct(corrector, problem, point, self._tolerance)
         if correction.failure and not correction.converged:
             warn(
                 f"The point at λ = {lam:g} could not be refined: "

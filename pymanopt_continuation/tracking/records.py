@@ -1,7 +1,10 @@
 """The immutable records of a run."""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..geometry.arrays import Tangent, copied, is_frozen
 from ..geometry.interpolation import Node
@@ -24,15 +27,26 @@ class Landmark(NamedTuple):
     point: Any
 
 
+class Course(Enum):
+    """What is known of the path between a step and the one before it."""
+
+    SMOOTH = auto()
+    # The step is of the finest length, and the active set changes within it.
+    CORNER = auto()
+    # It may have any number of knots and jumps, since none was looked for.
+    UNSEEN = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """Something that happened along a path.
 
     Attributes
     ----------
-    kind : {"jump", "fold", "branch", "user"}
+    kind : {"jump", "fold", "branch", "knot", "user"}
         A jump to another minimiser, a turn of the path in λ, a crossing with
-        another branch, or a zero of one of the user's event functions.
+        another branch, a change of the active kinks and constraints, or a zero of one
+        of the user's event functions.
     parameter : float
         The λ at which it happened.
     point
@@ -40,7 +54,8 @@ class Event:
     index : int or None
         For a user's event, the position of its function in ``events``.
     point_before : point or None
-        For a jump, the minimiser that ceased to be one.
+        For a jump, the minimiser that ceased to be one. A knot has one too if the
+        solution leaps there, as that of a linear program does from vertex to vertex.
     """
 
     kind: str
@@ -95,6 +110,9 @@ class Step:
         eigenvalue is that in the manifold's own metric. If the Hessian is matrix-free
         and the unknowns differ widely in their units, it may be only an upper bound
         with the right sign.
+    multipliers : list of ndarray or None
+        For a `CompositeProblem` with an interval, an array for each term and then each
+        constraint, as in `ContinuationResult`.
     """
 
     parameter: float
@@ -118,12 +136,23 @@ class Step:
     morse_index: int | None = field(default=None, repr=False)
     # On an arclength path, the number of null eigenvalues.
     _nullity: int = field(default=0, repr=False)
+    multipliers: list[np.ndarray] | None = field(default=None, repr=False)
+    # With multipliers: the result's fields that go with them, and which entries of the
+    # point a kink or a bound holds.
+    _findings: dict[str, float] | None = field(default=None, repr=False)
+    _held: np.ndarray | None = field(default=None, repr=False)
+    _course: Course = field(default=Course.SMOOTH, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("point", "tangent"):
+        for name in ("point", "tangent", "multipliers"):
             value = getattr(self, name)
             if value is not None and not is_frozen(value):
                 object.__setattr__(self, name, copied(value, writeable=False))
+
+
+def is_smooth(step: Step) -> bool:
+    """Tell whether a polynomial may join a step to the one before it."""
+    return step.continuous and step._course is Course.SMOOTH
 
 
 def position(step: Step) -> float:

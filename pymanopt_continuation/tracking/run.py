@@ -112,6 +112,7 @@ class Run:
             *self.family.values(lam, point, known),
             _accepted_iterations=correction.iterations,
             gradient_norms=correction.gradient_norms,
+            **self.family.step_fields(correction),
             **more,  # type: ignore[arg-type]
         )
 

@@ -46,9 +46,10 @@ class ContinuationSolver(PathSolver):
         keywords for ``run`` select that optimizer itself. The solver's tolerance and
         remaining time govern a copy of the one given. With `RiemannianNewton`, a path
         that starts on a saddle follows that saddle.
-    steps : int or controller, optional
+    steps : int, "stops" or controller, optional
         A number of equal steps, `AsymptoticSteps`, an object with their ``propose``
-        and ``review`` methods, or by default `AdaptiveSteps`.
+        and ``review`` methods, or by default `AdaptiveSteps`. ``"stops"`` goes from
+        one of the run's stops to the next, and looks for no knots or jumps between.
     escape_saddles : bool, default True
         Examine the curvature along the way and at the end, and descend from a point
         that is critical but no minimum.
@@ -124,12 +125,13 @@ class ContinuationSolver(PathSolver):
                     "kind of solver. Start a new run with initial_point=result.point "
                     "and initial_parameter=result.parameter."
                 )
-        controller = self._controller or family.controller
+        controller = family.controller_for(self._controller)
         if controller is None and family.least_steps:
             longest = abs(end - first) / family.least_steps
             controller = AdaptiveSteps(detect_jumps=False, max_step=longest)
         controller = controller or AdaptiveSteps()
-        count = controller.count + 1 if isinstance(controller, FixedSteps) else 0
+        chosen = self._controller
+        count = chosen.count + 1 if isinstance(chosen, FixedSteps) else 0
         run = Run(start)
         state = PathState(
             run,
@@ -168,12 +170,15 @@ class ContinuationSolver(PathSolver):
 def _controller(steps: Any) -> Controller | None:
     if steps is None or (isinstance(steps, Controller) and not isinstance(steps, type)):
         return steps
+    if isinstance(steps, str) and steps == "stops":
+        return AdaptiveSteps(detect_jumps=False)
     try:
         return FixedSteps(positive_count(steps, "steps"))
     except TypeError:
         raise TypeError(
             f"steps must be a number of steps or a controller, not {steps!r}. Pass an "
-            "int, AdaptiveSteps() or AsymptoticSteps(); values of λ go in run's stops."
+            "int, 'stops', AdaptiveSteps() or AsymptoticSteps(); values of λ go in "
+            "run's stops."
         ) from None
 
 

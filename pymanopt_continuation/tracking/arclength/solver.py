@@ -72,6 +72,12 @@ class ArclengthSolver(PathSolver):
                 f"run got the keywords {', '.join(keywords)}, but ArclengthSolver has "
                 "no corrector to pass them to. Leave them out."
             )
+        if start.family.has_knots:
+            raise TypeError(
+                "problem has terms or constraints, so its path has corners and kinks "
+                "where ArclengthSolver needs a tangent and a smooth gradient. Use "
+                "ContinuationSolver, which locates them as knots."
+            )
         if isinstance(start.family, Homotopy) or start.family.controller:
             raise TypeError(
                 "problem has no parameter for ArclengthSolver to vary. Pass a "

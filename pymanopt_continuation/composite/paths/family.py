@@ -1,0 +1,108 @@
+"""A composite problem with an interval, as a path for the solver's loop."""
+
+from typing import Any
+
+from ...correctors.base import Correction, Corrector
+from ...geometry.arrays import Point
+from ...problem.derivatives import Derivatives
+from ...problem.family import Family
+from ...problem.work import Work
+from ...tracking.adaptive import AdaptiveSteps
+from ...tracking.control import FixedSteps
+from ...tracking.records import Step
+from ...tracking.run import Start
+from .node import Guess, Solved
+from .piece import Piece
+from .solver import SharpeningAt, WarmSolver
+from .steps import KnotSteps
+
+
+class CompositePath(Family):
+    """λ is the user's, and every step is a solution.
+
+    Its `derivatives` are those of the smooth cost alone.
+    """
+
+    is_fixed = False
+    judges_itself = True
+    has_knots = True
+
+    def __init__(
+        self,
+        smooth: Derivatives,
+        interval: tuple[float, float],
+        sharpening_at: SharpeningAt,
+    ) -> None:
+        super().__init__(smooth, interval)
+        self._sharpening_at = sharpening_at
+        self._limit: float | None = None
+        self._examines = True
+        self._is_started = False
+
+    def begin(self, start: Start, earlier: Step | None) -> None:
+        """Check the problem's parts at the start."""
+        self._limit = start.min_gradient_norm
+        self._known = None if earlier is None else earlier.multipliers
+        self._solver = WarmSolver(
+            self._sharpening_at, start.parameter, start.point, start.work, self._limit
+        )
+
+    def controller_for(self, given: Any) -> KnotSteps:
+        """Take the settings of `AdaptiveSteps`. A grid is landed on, as stops are."""
+        if given is None or isinstance(given, FixedSteps):
+            given = AdaptiveSteps()
+        if not isinstance(given, AdaptiveSteps):
+            raise TypeError(
+                f"steps cannot be {given!r} here, since a CompositeProblem with an "
+                "interval must choose its own steps to find its knots. Pass an int, "
+                "'stops' or AdaptiveSteps(), or leave it out."
+            )
+        self._solver.reads_switches = given.detect_jumps
+        self._steps = KnotSteps(self._solver, given)
+        return self._steps
+
+    def corrector_for(self, given: Corrector | None, examines: bool) -> Corrector:
+        """Keep a user's corrector for the smoothing that leads to the first step."""
+        self._solver.corrector = given
+        self._solver.examines = self._examines = examines
+        return self._solver.newton
+
+    def solve(
+        self, lam: float, start: Point, correct: Any, limit: float | None
+    ) -> Solved:
+        """Predict along the present piece, and solve."""
+        if self._is_started:
+            piece = self._steps.piece
+            guess = piece.predicted(self.derivatives.geometry, lam)
+            return self._solver.solve(lam, guess, piece.last, self._steps.reach)
+        solved = self._solver.first(lam, start, self._known)
+        if solved.node is not None:
+            self._steps.piece, self._is_started = Piece.first(solved.node), True
+        return solved
+
+    def solve_beside(self, step: Step, lam: float, start: Point, work: Work) -> Solved:
+        """Solve from a step's multipliers, with a solver that leaves the run alone."""
+        solver = WarmSolver(self._sharpening_at, lam, start, work, self._limit)
+        solver.examines = self._examines
+        return solver.first(lam, start, step.multipliers)
+
+    def values(self, lam: float, point: Point, known: Any = None) -> Any:
+        """Return the true cost, and the norm of the Lagrangian's gradient."""
+        return known or self._solver.values(lam, point)
+
+    def step_fields(self, correction: Correction) -> dict[str, Any]:
+        """Return the multipliers, and what the result and dense output will need."""
+        node = correction.node if isinstance(correction, Solved) else None
+        if node is None:
+            return {}
+        return {
+            "multipliers": node.multipliers,
+            "_findings": node.findings,
+            "_held": node.held,
+        }
+
+    def findings(self, step: Step) -> dict[str, Any]:
+        """Return the multipliers, the violation and the KKT residual."""
+        if step.multipliers is None or step._findings is None:
+            return {}
+        return {"multipliers": [y.copy() for y in step.multipliers], **step._findings}

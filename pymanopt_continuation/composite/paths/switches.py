@@ -1,0 +1,81 @@
+"""Reading the active set, and how near it is to changing, off a solution."""
+
+import numpy as np
+
+from ...geometry.arrays import Point, flatten, random_signs, rebuild
+from ..blocks import Block, split
+from ..constraints import Box
+from ..envelope import Array, Envelope, Margins
+from ..optimality import SLACK, Solution
+from ..scales import PROBES, row_sizes
+from ..smoothed import Smoothed
+from .node import Switches
+
+# A proximal map is differenced over this share of its argument. That is well below what
+# a crossing moves it by, and leaves the difference seven digits.
+RESPONSE_STEP = 1e-9
+
+# A multiplier counts as at least this share of the usual force, so that one which is
+# all noise does not move the argument of the proximal map.
+LEAST_FORCE = 1e-3
+
+
+def held_entries(blocks: list[Block], point: Point) -> np.ndarray:
+    """Tell which real entries of a solution lie exactly on a kink or a bound."""
+    held = np.zeros(flatten(point).size, bool)
+    for block in blocks:
+        if block.on_point:
+            z = block.value(point)
+            marks = (z == block.term._kink(z)) * (1 + 1j)  # Both parts of an entry.
+            held |= flatten(rebuild(point, split(marks, point))) != 0
+    return held
+
+
+def switches(
+    smoothed: Smoothed, solution: Solution, multipliers: dict[Block, Array]
+) -> Switches:
+    """Gather the margins of the blocks, which include the kept bounds."""
+    functions, units, point = smoothed.functions, smoothed.units, solution.point
+    force = smoothed.scales.force / units.length
+    margins, responses = [Margins(*np.zeros((3, 0)))], [np.zeros(0)]
+    for block, multiplier in multipliers.items():
+        if not multiplier.size or _has_only_equalities(block):
+            continue
+        z = block.value(point)
+        envelope = solution.envelopes.get(block) or Envelope(0.0, z, np.zeros_like, z)
+        if block.is_convex:
+            envelope = envelope._replace(multiplier=multiplier)
+        sizes = row_sizes(functions, units, block, point, units.per_dimension)
+        sizes = np.maximum(sizes, np.abs(z))
+        if (found := block.term._margins(envelope, sizes)) is not None:
+            margins.append(found)
+        else:
+            responses.append(_responses(block, envelope, sizes, force))
+    distances, slacks, sizes = (
+        np.concatenate(arrays, axis=None) for arrays in zip(*margins, strict=True)
+    )
+    forces = force / np.where(sizes > 0, sizes, 1)
+    error = SLACK * solution.gap * units.length
+    return Switches(distances, slacks, sizes, forces, error, np.concatenate(responses))
+
+
+def _has_only_equalities(block: Block) -> bool:
+    return isinstance(block.term, Box) and np.array_equal(block.term.lb, block.term.ub)
+
+
+def _responses(block: Block, envelope: Envelope, sizes: Array, force: float) -> Array:
+    """Return the derivative of a term's proximal map along some fixed vectors.
+
+    A term of the user's does not say where its kinks are. But this derivative is
+    smooth along a piece, and leaps by about one where the active set changes.
+    """
+    z, y = envelope.nearest, envelope.multiplier
+    size = float(np.linalg.norm(sizes)) or 1.0
+    width = size / max(float(np.linalg.norm(y)), LEAST_FORCE * force * z.size / size)
+    argument, step = z + width * y, RESPONSE_STEP * size
+    here = block.term._proximal(argument, width)[0]
+    rng, responses = np.random.default_rng(0), []
+    for _ in range(PROBES):
+        moved = argument + step * random_signs(rng, z.shape)
+        responses.append(flatten(block.term._proximal(moved, width)[0] - here) / step)
+    return np.concatenate(responses)
