@@ -59,10 +59,11 @@ class Block:
 
     def products(self, geometry: Geometry, point: Point, weights: Array) -> Function:
         """Return the map from a tangent vector to J and ∇²⟨weights, z⟩ times it."""
-        products = self._products(point, weights)
+        products = self.ambient_products(point, weights)
         return lambda vector: products(leaves(geometry.embedding(point, vector)))
 
-    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+    def ambient_products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+        """Return the same map for the arrays of any vector, tangent or not."""
         return lambda vector: (self.value(vector), ())
 
     def difference(self, geometry: Geometry, x: Point, v: Tangent, h: float) -> Array:
@@ -94,7 +95,7 @@ class _Written(Block):
         transposed = self._jacobians(point)[1]
         return split((transposed @ weights.ravel().conj()).conj(), point)
 
-    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+    def ambient_products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
         matrix, shape = self._jacobians(point)[0], weights.shape
         return lambda v: ((matrix @ np.concatenate(v, axis=None)).reshape(shape), ())
 
@@ -138,7 +139,7 @@ class _Automatic(Block):
     def pull(self, point: Point, weights: Array) -> Arrays:
         return self._weighted.gradient([*leaves(point), weights], self.parameter)[:-1]
 
-    def _products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
+    def ambient_products(self, point: Point, weights: Array) -> Callable[[Arrays], Any]:
         arrays = [*leaves(point), weights]
         hessian = self._weighted.hessian(arrays, self.parameter)
 

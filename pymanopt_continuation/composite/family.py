@@ -88,8 +88,7 @@ class Sharpening(Approach):
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""
         point = self.method.usable(point) if known is None else point
-        blocks = self._functions.blocks
-        terms = sum(block.term._value(block.value(point)) for block in blocks)
+        terms = self._functions.terms_cost(point)
         norm = known[1] if known else self.at(lam).gradient_norm(point)
         return self._functions.smooth_cost(point) + terms, norm
 
@@ -115,9 +114,8 @@ class Sharpening(Approach):
         for block in functions.blocks:
             if isinstance(block.term, TruncatedSquares):
                 multipliers[block] = block.term._inliers(block.value(point))
-        violations = (abs(block.violation(point)).max() for block in functions.blocks)
         return {
             "multipliers": [multipliers.get(b, np.zeros(0)) for b in self.reported],
-            "constraint_violation": float(max(violations, default=0.0)),
+            "constraint_violation": functions.largest_violation(point),
             "optimality": found.worst,
         }

@@ -75,6 +75,15 @@ class Functions:
         """Evaluate the cost without its terms."""
         return self.smooth.cost(point, self.parameter)
 
+    def terms_cost(self, point: Point) -> float:
+        """Add up the terms, with no smoothing."""
+        return sum(block.term._value(block.value(point)) for block in self.blocks)
+
+    def largest_violation(self, point: Point) -> float:
+        """Return the largest violation of a constraint, in its own units."""
+        violations = (abs(block.violation(point)).max() for block in self.blocks)
+        return float(max(violations, default=0.0))
+
     def smooth_gradient(self, point: Point) -> Tangent:
         """Return the Riemannian gradient of that."""
         return self.smooth_gradients(point)[0]

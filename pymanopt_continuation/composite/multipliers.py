@@ -84,7 +84,7 @@ class MethodOfMultipliers:
         self.smoothed = Smoothed(functions, scales, self._penalty.widths(scales))
         self.newton = SemismoothNewton(self.smoothed)
         self.risk: float | None = None
-        self._is_restarted = False
+        self._is_restarted = self._is_near = False
 
     def _begin(self, start: Point, units: Units, estimates: Multipliers | None) -> None:
         functions = self.functions
@@ -104,22 +104,18 @@ class MethodOfMultipliers:
         estimates: Multipliers,
         first_units: Units,
         scales: Scales,
-        least: float,
+        is_near: bool,
     ) -> None:
         """Begin again after the functions have moved to another λ of the user's.
 
-        The `scales` and the `least` width are those of a solution nearby. What was
-        learnt of the Hessian is kept.
+        What was learnt of the Hessian is kept. `is_near` says that the start and the
+        estimates are a close prediction, so that a narrow width will find their kinks.
         """
         self._begin(start, first_units, estimates)
+        least = schedule.NEAR_WIDTH if is_near else schedule.LEAST_WIDTH
         self._retune(scales, replace(self._penalty, least=least))
         self.newton.forget_multipliers()
-        self._is_restarted = True
-
-    @property
-    def least_width(self) -> float:
-        """The relative width at which the multipliers take over."""
-        return self._penalty.least
+        self._is_restarted, self._is_near = True, is_near
 
     def _first_scales(self) -> Scales:
         functions, start = self.functions, self._start
@@ -283,7 +279,8 @@ class MethodOfMultipliers:
     def _examine(self, point: Point) -> Examination:
         if self.risk is None:
             return Examination(None, is_decided=False)
-        return examine(self.newton.outcome.task, self.smoothed, point, self.risk)
+        task = self.newton.outcome.task
+        return examine(task, self.smoothed, point, self.risk, self._is_restarted)
 
     def _leave_saddle(self, lower: Point) -> Point:
         """Go to a lower point, or stay and stiffen if the penalty may be to blame.
@@ -312,7 +309,7 @@ class MethodOfMultipliers:
                 start = start if costs[0] < costs[1] else last.point
 
         share = schedule.gradient_share(last, lam, self.newton.is_factored)
-        if self._is_restarted:  # One round should do.
+        if self._is_near:  # One round should do.
             share = schedule.TIGHTEST
         correction = self._safeguarded(start, correct, share, limit)
         if correction.converged:

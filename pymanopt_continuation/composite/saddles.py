@@ -36,8 +36,14 @@ class Examination(NamedTuple):
     is_decided: bool = True
 
 
-def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examination:
-    """Look for negative curvature among the moves that no active constraint resists."""
+def examine(
+    task: Task, smoothed: Smoothed, point: Point, risk: float, stays: bool
+) -> Examination:
+    """Look for negative curvature among the moves that no active constraint resists.
+
+    The softest direction is tried as well, and may lead over a ridge. A path that
+    `stays` with its minimiser tries that only if it has no curvature.
+    """
     geometry, bounds, lam = smoothed.geometry, smoothed.bounds, task.problem.parameter
     scales = smoothed.scales
     usual = scales.force / smoothed.units.length
@@ -59,7 +65,8 @@ def examine(task: Task, smoothed: Smoothed, point: Point, risk: float) -> Examin
         spectrum = task.chooser.examined(matrix, point, risk).lower_edge()
         if spectrum.downhill is None:
             # A saddle of higher order falls along a vector that has no curvature.
-            for vector in (*spectrum.vectors[:1], _unseen_move(smoothed, matrix)):
+            softest = spectrum.null_vectors if stays else spectrum.vectors
+            for vector in (*softest[:1], _unseen_move(smoothed, matrix)):
                 way = bounds.without(vector, fixed)
                 if (lower := _lower_point(smoothed, point, lam, way)) is not None:
                     return Examination(lower)

@@ -31,6 +31,9 @@ TERM_SHARE = 0.3
 # the smoothing is there to flatten; later, the Hessian is ill-conditioned.
 LEAST_WIDTH = 1e-2
 
+# From a close prediction they take over at this one, and a single round will do.
+NEAR_WIDTH = 1e-5
+
 # The multipliers converge slowly if a round leaves this share of the gap.
 SLOW = 0.25
 

@@ -11,7 +11,7 @@ from ...tracking.adaptive import AdaptiveSteps
 from ...tracking.control import FixedSteps
 from ...tracking.records import Step
 from ...tracking.run import Start
-from .node import Guess, Solved
+from .node import Solved
 from .piece import Piece
 from .solver import SharpeningAt, WarmSolver
 from .steps import KnotSteps
@@ -57,7 +57,7 @@ class CompositePath(Family):
                 "interval must choose its own steps to find its knots. Pass an int, "
                 "'stops' or AdaptiveSteps(), or leave it out."
             )
-        self._solver.reads_switches = given.detect_jumps
+        self._solver.follows_closely = given.detect_jumps
         self._steps = KnotSteps(self._solver, given)
         return self._steps
 
@@ -72,9 +72,7 @@ class CompositePath(Family):
     ) -> Solved:
         """Predict along the present piece, and solve."""
         if self._is_started:
-            piece = self._steps.piece
-            guess = piece.predicted(self.derivatives.geometry, lam)
-            return self._solver.solve(lam, guess, piece.last, self._steps.reach)
+            return self._steps.solve(self.derivatives.geometry, lam)
         solved = self._solver.first(lam, start, self._known)
         if solved.node is not None:
             self._steps.piece, self._is_started = Piece.first(solved.node), True

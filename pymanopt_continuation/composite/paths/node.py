@@ -8,7 +8,6 @@ import numpy as np
 from ...correctors.base import Correction
 from ...geometry.arrays import Point
 from ..envelope import Array
-from ..scales import Scales
 from ..units import Units
 
 
@@ -41,8 +40,6 @@ class Node:
         The result's ``constraint_violation`` and ``optimality``.
     units, widest : Units
         The sizes of the parts here, and the largest that they have had on the path.
-    scales, width
-        What the method of multipliers ended with, for a solve nearby to start from.
     switches : Switches or None
         None if the solve failed, or knots are not looked for.
     """
@@ -54,8 +51,6 @@ class Node:
     findings: dict[str, float]
     units: Units
     widest: Units
-    scales: Scales
-    width: float
     switches: Switches | None
 
 

@@ -26,7 +26,7 @@ ROUNDING = 1e-14
 PLAIN = 1e-9
 
 # A slack below this share of its force is none.
-NO_SLACK = 1e-12
+NO_SLACK = 1e-13
 
 # The margins' polynomials are sampled at so many places in a step.
 SAMPLES = 16

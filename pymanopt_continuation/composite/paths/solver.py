@@ -11,22 +11,24 @@ from ..._status import BUDGETS, Halt, Status
 from ...correctors.base import Correction, Corrector
 from ...correctors.tolerance import Tolerance
 from ...geometry.arrays import Point
-from ...problem.work import Work
+from ...problem.work import Counted, Work
+from ...tracking.records import Step
 from ...tracking.run import Run, Start
 from ...tracking.solver import ContinuationSolver
+from ..certificate import PROMISED, Residuals, residuals
+from ..envelope import Array, Envelope
 from ..family import Sharpening
+from ..optimality import SLACK
 from ..scales import fitted, measured_in
+from ..smoothed import Envelopes, multipliers_of
 from ..units import Units
-from ..schedule import FACTORED_WIDTH, LEAST_WIDTH
 from .node import Guess, Node, Solved
+from .prediction import NewtonPredictor, Prediction
 from .switches import held_entries, switches
 
 # A start within this share of its size from a solution is meant to be that solution.
 # Smoothing might lead it into another basin.
 MEANT = 0.02
-
-import os
-WIDTH = float(os.environ.get('W', 1e-5))
 
 # A point that is within a few times this share of its widest units from the origin may
 # be there but for the solver's error. Its units then stay as they were.
@@ -45,8 +47,8 @@ class WarmSolver:
         The user's, for the smoothing that leads to the first solution.
     examines : bool
         Whether to look for saddles.
-    reads_switches : bool
-        Whether nodes get their switches.
+    follows_closely : bool
+        Whether knots are looked for. Guesses are then close, and nodes get switches.
     """
 
     def __init__(
@@ -59,16 +61,17 @@ class WarmSolver:
     ) -> None:
         self._sharpening_at, self._work, self._limit = sharpening_at, work, limit
         self.corrector: Corrector | None = None
-        self.examines, self.reads_switches = True, False
+        self.examines, self.follows_closely = True, False
         self._set_up(parameter, point)
 
     def _set_up(self, parameter: float, point: Point) -> None:
-        self._sharpening = self._sharpening_at(parameter, point)
-        self._method = self._sharpening.method
-        stops = frozenset[float]()
+        sharpening = self._sharpening = self._sharpening_at(parameter, point)
+        self._method, self._blocks = sharpening.method, sharpening.reported
+        functions = self._functions = sharpening.method.functions
         self._run = Run(
-            Start(self._sharpening, 1.0, point, stops, self._work, self._limit, None)
+            Start(sharpening, 1.0, point, frozenset(), self._work, self._limit, None)
         )
+        self._predictor = NewtonPredictor.of(functions, self._blocks, point, self._work)
 
     @property
     def newton(self) -> Corrector:
@@ -77,16 +80,15 @@ class WarmSolver:
 
     def values(self, parameter: float, point: Point) -> tuple[float, float]:
         """Return the true cost at any point, and the norm of a smoothed gradient."""
-        self._method.functions.move_to(parameter)
+        self._functions.move_to(parameter)
         return self._sharpening.values(0.0, point)
 
     def first(self, parameter: float, point: Point, known: list | None) -> Solved:
-        """Solve from the run's start, whose multipliers may be `known`."""
+        """Solve from the point that this was set up at, with any `known` multipliers."""
         if known is not None:
             return self.solve(parameter, Guess(point, known), None)
-        self._method.functions.move_to(parameter)
-        estimates = [0 * block.value(point) for block in self._sharpening.reported]
-        nearby = self.solve(parameter, Guess(point, estimates), None, MEANT)
+        zeros = [0 * block.value(self._method.usable(point)) for block in self._blocks]
+        nearby = self.solve(parameter, Guess(point, zeros), None, MEANT)
         if nearby.converged:
             return nearby
         self._set_up(parameter, point)
@@ -97,7 +99,7 @@ class WarmSolver:
         loop = ContinuationSolver()._loop(self._run.start, None)
         self._run = loop.run
         self._sharpening.corrector_for(self.corrector, self.examines)
-        steps, failure = deque(maxlen=1), None
+        steps, failure = deque[Step](maxlen=1), None
         try:
             steps.extend(loop.steps())
         except Halt as halt:
@@ -115,30 +117,77 @@ class WarmSolver:
             failure=failure,
             is_minimum=last.is_minimum,
         )
-        return self._with_node(correction, last.parameter)
+        widest = self._method.smoothed.units
+        return _solved(correction, self._last_node(correction, last.parameter, widest))
 
     def solve(
         self, parameter: float, guess: Guess, near: Node | None, reach: float = math.inf
     ) -> Solved:
-        """Correct a guess, in the scales of a node that is `near` it.
+        """Improve a guess by the predictor, and correct it unless it is then certified.
 
-        The solve is given up once it moves a part by `reach` times its unit.
+        Sizes are those of a node that is `near`. The solve is given up once it moves a
+        part by `reach` times its unit.
         """
-        method, functions = self._method, self._method.functions
-        functions.move_to(parameter)
-        start = functions.bounds.clip(guess.point)
-        given = dict(zip(self._sharpening.reported, guess.multipliers, strict=True))
+        self._functions.move_to(parameter)
+        guess = guess._replace(point=self._functions.bounds.clip(guess.point))
+        widest = self._method.first_units if near is None else near.widest
+        units = widest if near is None else self._fitted(widest, guess.point, near.point)
+        prediction = self._predictor and self._predictor.predict(guess, units, reach)
+        solved = prediction and self._certified(prediction, widest)
+        if prediction and not solved:
+            better = Guess(prediction.point, prediction.multipliers)
+            solved = self._corrected(better, units, widest, reach, is_near=True)
+        solved = solved or self._corrected(
+            guess, units, widest, reach, self.follows_closely and near is not None
+        )
+        return replace(solved, prediction=guess.point)
+
+    def _certified(self, prediction: Prediction, widest: Units) -> Solved | None:
+        """Return a prediction as it is, if it is a minimum and has the certificate."""
+        if self.examines and not prediction.is_minimum:
+            return None
+        functions, point = self._functions, prediction.point
+        envelopes = _envelopes(self._blocks, prediction.multipliers, prediction.nearest)
+        penalised = {block: envelopes[block] for block in functions.blocks}
+        units = self._fitted(widest, point)
+        found = residuals(functions, point, penalised, units, widest)
+        pull = functions.pull(multipliers_of(penalised), point)
+        gradient = functions.finite(functions.smooth_gradient(point) + pull)
+        gradient = functions.bounds.projected(point, gradient)
+        norm = float(functions.geometry.norm(point, gradient))
+        cost = Counted(functions.smooth, self._work).cost(point, functions.parameter)
+        cost += functions.terms_cost(point)
+        is_within_limit = self._limit is None or norm <= self._limit
+        if not (found.worst <= PROMISED and is_within_limit and math.isfinite(cost)):
+            return None
+        findings = {
+            "constraint_violation": functions.largest_violation(point),
+            "optimality": found.worst,
+        }
+        return Solved(
+            point,
+            cost,
+            (norm,),
+            units.metric,
+            point,
+            prediction.iterations,
+            is_minimum=prediction.is_minimum or None,
+            node=self._node(point, envelopes, findings, widest, found, error=0.0),
+        )
+
+    def _corrected(
+        self, guess: Guess, units: Units, widest: Units, reach: float, is_near: bool
+    ) -> Solved:
+        """Do rounds of the method of multipliers, with no smoothing."""
+        method, functions = self._method, self._functions
+        start = guess.point
+        given = dict(zip(self._blocks, guess.multipliers, strict=True))
         estimates = {
             block: given[block] if block.is_convex else 0 * block.value(start)
             for block in functions.blocks
         }
-        if near is None:
-            widest, scales = method.first_units, method.smoothed.scales
-        else:
-            widest = near.widest
-            units = self._fitted(widest, start, near.point)
-            scales = measured_in(units, functions, near.scales, start, estimates)
-        method.restart(start, estimates, widest, scales, WIDTH)
+        scales = measured_in(units, functions, method.smoothed.scales, start, estimates)
+        method.restart(start, estimates, widest, scales, is_near)
         newton = self._sharpening.corrector_for(None, self.examines)
 
         def correct(point: Point, aim: float) -> Correction:
@@ -152,43 +201,67 @@ class WarmSolver:
             method.verdict.attempt = correction.point
             return _solved(replace(correction, failure=method.verdict), None)
         point = self._sharpening.shown(0.0, correction.point)
-        cost = self._sharpening.values(0.0, point, (correction.cost, 0.0))[0]
-        return self._with_node(replace(correction, point=point, cost=cost), 0.0, near)
+        cost = functions.smooth_cost(point) + functions.terms_cost(point)
+        correction = replace(correction, point=point, cost=cost)
+        return _solved(correction, self._last_node(correction, 0.0, widest))
+
+    def _last_node(self, end: Correction, smoothing: float, widest: Units) -> Node:
+        """Describe where the method of multipliers has just ended."""
+        method, point = self._method, end.point
+        found = method.certified if end.converged else None
+        findings = self._sharpening.findings_at(smoothing, point, found)
+        known, error = {}, 0.0
+        if method.solution is not None:
+            known = method.solution.envelopes
+            error = SLACK * method.solution.gap * widest.length
+        nearest = [
+            known[block].nearest if block in known else block.value(point)
+            for block in self._blocks
+        ]
+        envelopes = _envelopes(self._blocks, findings.pop("multipliers"), nearest)
+        return self._node(point, envelopes, findings, widest, found, error)
+
+    def _node(
+        self,
+        point: Point,
+        envelopes: Envelopes,
+        findings: dict[str, float],
+        widest: Units,
+        found: Residuals | None,
+        error: float,
+    ) -> Node:
+        functions = self._functions
+        own = functions.geometry.part_sizes(point)
+        widest = widest.resized(np.maximum(widest.sizes, own))
+        units, margins = fitted(functions, widest, own, AT_ORIGIN), None
+        if self.follows_closely and found is not None:
+            margins = switches(functions, point, envelopes, units, found.energy, error)
+        return Node(
+            functions.parameter,
+            point,
+            list(multipliers_of(envelopes).values()),
+            held_entries(self._blocks, point),
+            findings,
+            units,
+            widest,
+            margins,
+        )
 
     def _fitted(self, widest: Units, *points: Point) -> Units:
         """Fit units to some points. They grow back with those, unlike a solve's own."""
-        functions = self._method.functions
+        functions = self._functions
         own = np.max([functions.geometry.part_sizes(x) for x in points], axis=0)
         return fitted(functions, widest, own, AT_ORIGIN)
 
-    def _with_node(
-        self, correction: Correction, smoothing: float, near: Node | None = None
-    ) -> Solved:
-        """Describe where the method has just ended."""
-        sharpening, method, point = self._sharpening, self._method, correction.point
-        certified = method.certified if correction.converged else None
-        findings = sharpening.findings_at(smoothing, point, certified)
-        multipliers, found = findings.pop("multipliers"), None
-        if self.reads_switches and correction.converged:
-            assert method.solution is not None
-            by_block = dict(zip(sharpening.reported, multipliers, strict=True))
-            found = switches(method.smoothed, method.solution, by_block)
-        widest = method.smoothed.units if near is None else near.widest
-        own = method.functions.geometry.part_sizes(point)
-        widest = widest.resized(np.maximum(widest.sizes, own))
-        node = Node(
-            method.functions.parameter,
-            point,
-            multipliers,
-            held_entries(sharpening.reported, point),
-            findings,
-            self._fitted(widest, point),
-            widest,
-            method.smoothed.scales,
-            method.least_width,
-            found,
-        )
-        return _solved(correction, node)
+
+def _envelopes(
+    blocks: list, multipliers: list[Array], nearest: list[Array]
+) -> Envelopes:
+    """Return envelopes of no width, of which only these two fields are read."""
+    return {
+        block: Envelope(0.0, y, np.zeros_like, z)
+        for block, y, z in zip(blocks, multipliers, nearest, strict=True)
+    }
 
 
 def _solved(correction: Correction, node: Node | None) -> Solved:

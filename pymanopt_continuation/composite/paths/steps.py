@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._status import Halt, Status
+from ...geometry import Geometry
 from ...geometry.arrays import Point
 from ...tracking.adaptive import MAX_CREEPING, MIN_FACTOR, SAFETY, AdaptiveSteps
 from ...tracking.decisions import UNEVENTFUL, Passage, Plan, Verdict
@@ -84,11 +85,13 @@ class KnotSteps:
         self._longest_chord = 0.0
         self._last_knot = math.inf
 
-    @property
-    def reach(self) -> float:
-        """How far the solve of the step just proposed may lead."""
-        is_checked = self._settings.detect_jumps and not self._is_crossing
-        return REACH if is_checked else math.inf
+    def solve(self, geometry: Geometry, lam: float) -> Solved:
+        """Predict along the piece, and solve at the end of the step just proposed."""
+        last = self.piece.last
+        if not self._settings.detect_jumps:  # No polynomial leads past the knots.
+            return self._solver.solve(lam, Guess(last.point, last.multipliers), last)
+        reach = math.inf if self._is_crossing else REACH
+        return self._solver.solve(lam, self.piece.predicted(geometry, lam), last, reach)
 
     def propose(self, state: PathState) -> float:
         """Return the longest step that stays on the piece, or else a crossing."""

@@ -6,9 +6,10 @@ from ...geometry.arrays import Point, flatten, random_signs, rebuild
 from ..blocks import Block, split
 from ..constraints import Box
 from ..envelope import Array, Envelope, Margins
-from ..optimality import SLACK, Solution
+from ..functions import Functions
 from ..scales import PROBES, row_sizes
-from ..smoothed import Smoothed
+from ..smoothed import Envelopes
+from ..units import Units
 from .node import Switches
 
 # A proximal map is differenced over this share of its argument. That is well below what
@@ -32,30 +33,28 @@ def held_entries(blocks: list[Block], point: Point) -> np.ndarray:
 
 
 def switches(
-    smoothed: Smoothed, solution: Solution, multipliers: dict[Block, Array]
+    functions: Functions,
+    point: Point,
+    envelopes: Envelopes,
+    units: Units,
+    energy: float,
+    error: float,
 ) -> Switches:
-    """Gather the margins of the blocks, which include the kept bounds."""
-    functions, units, point = smoothed.functions, smoothed.units, solution.point
-    force = smoothed.scales.force / units.length
+    """Gather the margins of some blocks, given the relative `error` of the point."""
     margins, responses = [Margins(*np.zeros((3, 0)))], [np.zeros(0)]
-    for block, multiplier in multipliers.items():
-        if not multiplier.size or _has_only_equalities(block):
+    for block, envelope in envelopes.items():
+        if not envelope.nearest.size or _has_only_equalities(block):
             continue
-        z = block.value(point)
-        envelope = solution.envelopes.get(block) or Envelope(0.0, z, np.zeros_like, z)
-        if block.is_convex:
-            envelope = envelope._replace(multiplier=multiplier)
         sizes = row_sizes(functions, units, block, point, units.per_dimension)
-        sizes = np.maximum(sizes, np.abs(z))
+        sizes = np.maximum(sizes, np.abs(envelope.nearest))
         if (found := block.term._margins(envelope, sizes)) is not None:
             margins.append(found)
         else:
-            responses.append(_responses(block, envelope, sizes, force))
+            responses.append(_responses(block, envelope, sizes, energy))
     distances, slacks, sizes = (
         np.concatenate(arrays, axis=None) for arrays in zip(*margins, strict=True)
     )
-    forces = force / np.where(sizes > 0, sizes, 1)
-    error = SLACK * solution.gap * units.length
+    forces = energy / np.where(sizes > 0, sizes, 1)
     return Switches(distances, slacks, sizes, forces, error, np.concatenate(responses))
 
 
@@ -63,7 +62,7 @@ def _has_only_equalities(block: Block) -> bool:
     return isinstance(block.term, Box) and np.array_equal(block.term.lb, block.term.ub)
 
 
-def _responses(block: Block, envelope: Envelope, sizes: Array, force: float) -> Array:
+def _responses(block: Block, envelope: Envelope, sizes: Array, energy: float) -> Array:
     """Return the derivative of a term's proximal map along some fixed vectors.
 
     A term of the user's does not say where its kinks are. But this derivative is
@@ -71,7 +70,7 @@ def _responses(block: Block, envelope: Envelope, sizes: Array, force: float) -> 
     """
     z, y = envelope.nearest, envelope.multiplier
     size = float(np.linalg.norm(sizes)) or 1.0
-    width = size / max(float(np.linalg.norm(y)), LEAST_FORCE * force * z.size / size)
+    width = size / max(float(np.linalg.norm(y)), LEAST_FORCE * energy / size)
     argument, step = z + width * y, RESPONSE_STEP * size
     here = block.term._proximal(argument, width)[0]
     rng, responses = np.random.default_rng(0), []
