@@ -61,13 +61,16 @@ class Functions:
         self.smooth, self.blocks, self.bounds = smooth, blocks, bounds
         self.geometry, self.differences_cost = smooth.geometry, differences_cost
         self.is_single = self.has_edges = False
-        self.move_to(parameter)
+        self._set_parameter(parameter)
 
-    def move_to(self, parameter: float) -> None:
-        """Go on with another value of the user's λ."""
+    def _set_parameter(self, parameter: float) -> None:
         self.parameter = parameter
         gradients = partial(self.smooth.gradients, lam=parameter)
         self.smooth_gradients = PointCache(gradients)
+
+    def move_to(self, parameter: float) -> None:
+        """Go on with another value of the user's λ."""
+        self._set_parameter(parameter)
         for block in self.blocks:
             block.move_to(parameter)
 

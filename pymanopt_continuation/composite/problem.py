@@ -141,7 +141,11 @@ class CompositeProblem:
         sharpening_at = partial(self._sharpening, smooth._derivatives)
         if self._interval is None:
             return sharpening_at(None, start)
-        return CompositePath(smooth._derivatives, self._interval, sharpening_at)
+        terms = [item for item in self._items.values() if isinstance(item, Term)]
+        moves_weights = any("weight" in term._moving_settings() for term in terms)
+        return CompositePath(
+            smooth._derivatives, self._interval, sharpening_at, moves_weights
+        )
 
     def _sharpening(
         self, cost: UserDerivatives, parameter: float | None, start: Point
@@ -188,7 +192,9 @@ class CompositeProblem:
             options[name] = lambda *_: self._geometry.example_tangent
         if self._given and isinstance(self.manifold, Manifold):
             given = dict(self._given, cost=undecorated(self._given["cost"])[0])
-            options = {name: self._taking_parameter(f, name) for name, f in given.items()}
+            options = {
+                name: self._taking_parameter(f, name) for name, f in given.items()
+            }
             options["backend"] = self._backend
         interval = self._interval or (0.0, 1.0)
         return ParametricProblem(self.manifold, interval=interval, **options)

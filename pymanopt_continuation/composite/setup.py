@@ -36,7 +36,7 @@ def sharpening(
     `parameter` is the user's λ, or None if the problem has no interval.
     """
     is_parametric, parameter = parameter is not None, parameter or 0.0
-    for block in blocks:
+    for block in blocks if is_parametric else ():
         block.move_to(parameter)
     bounds = KeptBounds(cost.geometry)
     penalised = [block for block in blocks if not _keep(bounds, block, start)]

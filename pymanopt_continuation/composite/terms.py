@@ -30,6 +30,9 @@ DECIDED = 0.1
 EDGE = 1e-4
 # A user's proximal map is differenced over this share of what it removes.
 STEP = 1e-4
+# A path must be solved right beside its knots, which that step would blur. There it is
+# this share of the map's argument.
+PATH_STEP = 1e-10
 # With this step, a proximal map projects onto the set where its function is finite.
 VANISHING_STEP = 1e-30
 # Rounding may leave a projection outside that set. It is moved in by these shares.
@@ -249,6 +252,14 @@ class ProximalTerm(_Validated):
     weight: Any = 1
     jac: Function | None = None
 
+    _is_on_path = False
+
+    def _at(self, parameter: float, name: str) -> Term:
+        term = super()._at(parameter, name)
+        assert isinstance(term, ProximalTerm)
+        term._is_on_path = True
+        return term
+
     def _moving_settings(self) -> list[str]:
         usual = {"value": (self.value, 1), "prox": (self.prox, 2)}
         asking = [
@@ -321,6 +332,8 @@ class ProximalTerm(_Validated):
     def _proximal(self, u: Array, width: float) -> Proximal:
         p = self._nearest(u, width)
         reach = STEP * max(np.abs(u - p).max(), STEP * np.abs(u).max()) or 1
+        if self._is_on_path:
+            reach = PATH_STEP * max(np.abs(u).max(), np.abs(p).max()) or 1
 
         def derivative(du: Array) -> Array:
             h = reach / (np.abs(du).max() or 1)

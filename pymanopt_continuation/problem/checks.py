@@ -14,7 +14,6 @@ from ..geometry.differences import cost_slope
 from ..geometry.points import starting_point
 from .derivatives import parameter_step
 from .frozen import FrozenProblem
-from .parametric import ParametricProblem
 from .part_ranges import part_ranges
 from .plain import as_parametric
 from .sources import UserDerivatives

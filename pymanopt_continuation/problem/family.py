@@ -107,7 +107,7 @@ class Family:
         return point
 
     def solve_beside(self, step: Any, lam: float, start: Point, work: Work) -> Any:
-        """Return the correction at a λ near a step, or None to leave it to the solver."""
+        """Return the correction at a λ near a step; None leaves it to the solver."""
         return None
 
     def step_fields(self, correction: Any) -> dict[str, Any]:

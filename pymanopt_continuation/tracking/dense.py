@@ -56,7 +56,9 @@ def between(
     if knot is not None:
         is_before = (at - knot.parameter) * (last.parameter - first.parameter) < 0
         first = last = first if is_before else last
-        point = interpolate(geometry, [Node(knot.parameter, knot.point), node(last)], at)
+        point = interpolate(
+            geometry, [Node(knot.parameter, knot.point), node(last)], at
+        )
     elif is_smooth(last):
         point = _polynomial(geometry, steps, index, nodes, at)
     else:

@@ -106,10 +106,12 @@ class Run:
         """Make a step of the end of a correction."""
         known = correction.cost, correction.gradient_norms[-1]
         point = self.family.shown(lam, correction.point)
+        cost, gradient_norm = self.family.values(lam, point, known)
         return Step(
             lam,
             point,
-            *self.family.values(lam, point, known),
+            cost,
+            gradient_norm,
             _accepted_iterations=correction.iterations,
             gradient_norms=correction.gradient_norms,
             **self.family.step_fields(correction),

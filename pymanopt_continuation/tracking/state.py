@@ -174,6 +174,8 @@ class PathState:
         """The shortest step that a controller may ask for."""
         asked = self.run.start.min_step_size
         least = MIN_STEP * RESOLUTION * self.scale if asked is None else asked
+        if asked is None and self.run.family.has_knots:
+            least = 0.0  # Its controller has a finer scale, and sees that it ends.
         return max(least, rounding_slack(self.current.parameter, 0.0))
 
     @property

@@ -33,7 +33,7 @@ Solve = Callable[[float], Point]
 def relative_distance(geometry: Geometry, a: Point, b: Point, *nodes: Node) -> float:
     """Return the largest move of a part, as a share of its size at some nodes."""
     sizes = [
-        np.maximum(geometry.part_sizes(node.point), LEAST_SIZE * node.units.sizes)
+        np.maximum(geometry.part_sizes(node.point), LEAST_SIZE * node.sizes.units.sizes)
         for node in nodes
     ]
     return float(np.max(geometry.part_distances(a, b) / np.max(sizes, axis=0)))
@@ -76,10 +76,11 @@ def _discontinuity(
         return relative_distance(geometry, a, b, last, node)
 
     prediction = piece.predicted(geometry, node.parameter).point
-    miss = distance(prediction, node.point)
+    chord = distance(last.point, node.point)
+    miss = min(distance(prediction, node.point), chord)
     if miss <= SUSPECT:
         return None
-    if distance(last.point, solve(last.parameter)) > miss / 2:
+    if distance(node.point, solve(last.parameter)) < chord / 2:
         return "jump"
     if not is_knot and len(piece.nodes) > 1:
         return "jump" if miss > ABRUPT * distance(last.point, prediction) else None

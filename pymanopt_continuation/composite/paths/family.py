@@ -1,5 +1,6 @@
 """A composite problem with an interval, as a path for the solver's loop."""
 
+from functools import partial
 from typing import Any
 
 from ...correctors.base import Correction, Corrector
@@ -13,6 +14,7 @@ from ...tracking.records import Step
 from ...tracking.run import Start
 from .node import Solved
 from .piece import Piece
+from .sizes import path_scale
 from .solver import SharpeningAt, WarmSolver
 from .steps import KnotSteps
 
@@ -32,8 +34,10 @@ class CompositePath(Family):
         smooth: Derivatives,
         interval: tuple[float, float],
         sharpening_at: SharpeningAt,
+        moves_weights: bool,
     ) -> None:
         super().__init__(smooth, interval)
+        self._scale = partial(path_scale, interval, moves_weights)
         self._sharpening_at = sharpening_at
         self._limit: float | None = None
         self._examines = True
@@ -43,9 +47,14 @@ class CompositePath(Family):
         """Check the problem's parts at the start."""
         self._limit = start.min_gradient_norm
         self._known = None if earlier is None else earlier.multipliers
-        self._solver = WarmSolver(
-            self._sharpening_at, start.parameter, start.point, start.work, self._limit
+        self._solver = self._new_solver(start.parameter, start.point, start.work)
+
+    def _new_solver(self, lam: float, point: Point, work: Work) -> WarmSolver:
+        solver = WarmSolver(
+            self._sharpening_at, self._scale, lam, point, work, self._limit
         )
+        solver.examines = self._examines
+        return solver
 
     def controller_for(self, given: Any) -> KnotSteps:
         """Take the settings of `AdaptiveSteps`. A grid is landed on, as stops are."""
@@ -58,7 +67,7 @@ class CompositePath(Family):
                 "'stops' or AdaptiveSteps(), or leave it out."
             )
         self._solver.follows_closely = given.detect_jumps
-        self._steps = KnotSteps(self._solver, given)
+        self._steps = KnotSteps(self._solver, given, self._scale)
         return self._steps
 
     def corrector_for(self, given: Corrector | None, examines: bool) -> Corrector:
@@ -80,9 +89,7 @@ class CompositePath(Family):
 
     def solve_beside(self, step: Step, lam: float, start: Point, work: Work) -> Solved:
         """Solve from a step's multipliers, with a solver that leaves the run alone."""
-        solver = WarmSolver(self._sharpening_at, lam, start, work, self._limit)
-        solver.examines = self._examines
-        return solver.first(lam, start, step.multipliers)
+        return self._new_solver(lam, start, work).first(lam, start, step.multipliers)
 
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""

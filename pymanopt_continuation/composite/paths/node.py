@@ -8,7 +8,7 @@ import numpy as np
 from ...correctors.base import Correction
 from ...geometry.arrays import Point
 from ..envelope import Array
-from ..units import Units
+from .sizes import Sizes
 
 
 class Switches(NamedTuple):
@@ -38,8 +38,6 @@ class Node:
         Which real entries of the point a kink or a bound holds.
     findings : dict
         The result's ``constraint_violation`` and ``optimality``.
-    units, widest : Units
-        The sizes of the parts here, and the largest that they have had on the path.
     switches : Switches or None
         None if the solve failed, or knots are not looked for.
     """
@@ -49,8 +47,7 @@ class Node:
     multipliers: list[Array]
     held: np.ndarray
     findings: dict[str, float]
-    units: Units
-    widest: Units
+    sizes: Sizes
     switches: Switches | None
 
 

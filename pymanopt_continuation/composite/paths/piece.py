@@ -71,7 +71,7 @@ class Piece:
         before, after = self.last.switches, node.switches
         if before is None or after is None:
             return self.is_free
-        was_on_edge = ~self.is_free & ~(before.slacks > NO_SLACK * before.forces)
+        was_on_edge = ~self.is_free & _is_on_edge(before)
         return after.distances > np.where(was_on_edge, _plain(after), _noise(after))
 
     def changed(self, node: Node) -> np.ndarray:
@@ -79,9 +79,15 @@ class Piece:
         exists = np.isfinite(self._margins(self.last) + self._margins(node))
         return exists & (self.freed(node) != self.is_free)
 
-    def is_left_at(self, node: Node) -> bool:
-        """Tell whether a node has another active set."""
-        if self.changed(node).any():
+    def is_left_at(self, node: Node, is_end: bool = False) -> bool:
+        """Tell whether a node has another active set.
+
+        A switch that has only just begun to hold at the end of the path makes no knot.
+        """
+        changed = self.changed(node)
+        if is_end:
+            changed &= ~(self.is_free & _is_on_edge(_switches(node)))
+        if changed.any():
             return True
         if not _switches(node).responses.size:
             return False
@@ -123,13 +129,16 @@ class Piece:
         if len(nodes) < 2:
             return math.inf
         here, table = self.last.parameter, np.array([self._margins(n) for n in nodes])
-        counts = np.isfinite(table).all(0) & (table[0] > self._least_margins(self.last))
-        table = table[:, counts if which is None else counts & which]
+        least = self._least_margins(self.last)
+        counts = np.isfinite(table).all(0) & (table[0] > least)
+        counts = counts if which is None else counts & which
+        table = table[:, counts]
         shares = [(node.parameter - here) / (lam - here) for node in nodes]
         coefficients = np.linalg.solve(np.vander(shares, increasing=True), table)
         grid = np.linspace(0, 1, SAMPLES + 1)
         values = np.vander(grid[1:], len(nodes), increasing=True) @ coefficients
-        has_vanished = values <= 0
+        # A margin that only just reaches zero may be on its way there with the weight.
+        has_vanished = (values <= 0) & (values.min(0) < -least[counts])
         if not has_vanished.any():
             return math.inf
         first = int(np.argmax(has_vanished.any(1)))
@@ -187,6 +196,10 @@ class Piece:
 def _switches(node: Node) -> Switches:
     assert node.switches is not None
     return node.switches
+
+
+def _is_on_edge(switches: Switches) -> np.ndarray:
+    return ~(switches.slacks > NO_SLACK * switches.forces)
 
 
 def _noise(switches: Switches) -> Array:

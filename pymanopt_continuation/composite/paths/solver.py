@@ -19,20 +19,17 @@ from ..certificate import PROMISED, Residuals, residuals
 from ..envelope import Array, Envelope
 from ..family import Sharpening
 from ..optimality import SLACK
-from ..scales import fitted, measured_in
+from ..scales import measured_in
 from ..smoothed import Envelopes, multipliers_of
-from ..units import Units
+from ..terms import ProximalTerm
 from .node import Guess, Node, Solved
 from .prediction import NewtonPredictor, Prediction
+from .sizes import Sizes
 from .switches import held_entries, switches
 
 # A start within this share of its size from a solution is meant to be that solution.
 # Smoothing might lead it into another basin.
 MEANT = 0.02
-
-# A point that is within a few times this share of its widest units from the origin may
-# be there but for the solver's error. Its units then stay as they were.
-AT_ORIGIN = 1e-8
 
 # Makes the path from a start to the solution at one λ of the user's.
 SharpeningAt = Callable[[float, Point], Sharpening]
@@ -54,12 +51,14 @@ class WarmSolver:
     def __init__(
         self,
         sharpening_at: SharpeningAt,
+        scale: Callable[[float], float],
         parameter: float,
         point: Point,
         work: Work,
         limit: float | None,
     ) -> None:
         self._sharpening_at, self._work, self._limit = sharpening_at, work, limit
+        self._scale = scale
         self.corrector: Corrector | None = None
         self.examines, self.follows_closely = True, False
         self._set_up(parameter, point)
@@ -84,7 +83,7 @@ class WarmSolver:
         return self._sharpening.values(0.0, point)
 
     def first(self, parameter: float, point: Point, known: list | None) -> Solved:
-        """Solve from the point that this was set up at, with any `known` multipliers."""
+        """Solve from the point of the set-up, whose multipliers may be `known`."""
         if known is not None:
             return self.solve(parameter, Guess(point, known), None)
         zeros = [0 * block.value(self._method.usable(point)) for block in self._blocks]
@@ -117,8 +116,8 @@ class WarmSolver:
             failure=failure,
             is_minimum=last.is_minimum,
         )
-        widest = self._method.smoothed.units
-        return _solved(correction, self._last_node(correction, last.parameter, widest))
+        sizes = Sizes.first(self._method.smoothed.units)
+        return _solved(correction, self._last_node(correction, last.parameter, sizes))
 
     def solve(
         self, parameter: float, guess: Guess, near: Node | None, reach: float = math.inf
@@ -130,27 +129,32 @@ class WarmSolver:
         """
         self._functions.move_to(parameter)
         guess = guess._replace(point=self._functions.bounds.clip(guess.point))
-        widest = self._method.first_units if near is None else near.widest
-        units = widest if near is None else self._fitted(widest, guess.point, near.point)
-        prediction = self._predictor and self._predictor.predict(guess, units, reach)
-        solved = prediction and self._certified(prediction, widest)
-        if prediction and not solved:
+        sizes = Sizes.first(self._method.first_units)
+        if near is not None:
+            scale = min(self._scale(parameter), self._scale(near.parameter))
+            step = abs(parameter - near.parameter) / scale
+            sizes = near.sizes.after_step(self._functions, guess.point, step)
+        prediction = None
+        if self._predictor is not None:
+            prediction = self._predictor.predict(guess, sizes.units, reach)
+        if prediction is None:
+            is_near = self.follows_closely and near is not None
+            solved = self._corrected(guess, sizes, reach, is_near)
+        elif (certified := self._certified(prediction, sizes)) is not None:
+            solved = certified
+        else:
             better = Guess(prediction.point, prediction.multipliers)
-            solved = self._corrected(better, units, widest, reach, is_near=True)
-        solved = solved or self._corrected(
-            guess, units, widest, reach, self.follows_closely and near is not None
-        )
+            solved = self._corrected(better, sizes, reach, is_near=True)
         return replace(solved, prediction=guess.point)
 
-    def _certified(self, prediction: Prediction, widest: Units) -> Solved | None:
+    def _certified(self, prediction: Prediction, sizes: Sizes) -> Solved | None:
         """Return a prediction as it is, if it is a minimum and has the certificate."""
         if self.examines and not prediction.is_minimum:
             return None
         functions, point = self._functions, prediction.point
         envelopes = _envelopes(self._blocks, prediction.multipliers, prediction.nearest)
         penalised = {block: envelopes[block] for block in functions.blocks}
-        units = self._fitted(widest, point)
-        found = residuals(functions, point, penalised, units, widest)
+        found = residuals(functions, point, penalised, sizes.units, sizes.widest)
         pull = functions.pull(multipliers_of(penalised), point)
         gradient = functions.finite(functions.smooth_gradient(point) + pull)
         gradient = functions.bounds.projected(point, gradient)
@@ -168,15 +172,15 @@ class WarmSolver:
             point,
             cost,
             (norm,),
-            units.metric,
+            sizes.units.metric,
             point,
             prediction.iterations,
             is_minimum=prediction.is_minimum or None,
-            node=self._node(point, envelopes, findings, widest, found, error=0.0),
+            node=self._node(point, envelopes, findings, sizes, found, error=0.0),
         )
 
     def _corrected(
-        self, guess: Guess, units: Units, widest: Units, reach: float, is_near: bool
+        self, guess: Guess, sizes: Sizes, reach: float, is_near: bool
     ) -> Solved:
         """Do rounds of the method of multipliers, with no smoothing."""
         method, functions = self._method, self._functions
@@ -186,8 +190,11 @@ class WarmSolver:
             block: given[block] if block.is_convex else 0 * block.value(start)
             for block in functions.blocks
         }
-        scales = measured_in(units, functions, method.smoothed.scales, start, estimates)
-        method.restart(start, estimates, widest, scales, is_near)
+        old = method.smoothed.scales
+        scales = measured_in(sizes.units, functions, old, start, estimates)
+        # A narrow width magnifies the error of a differenced proximal map.
+        is_near &= not any(isinstance(b.term, ProximalTerm) for b in functions.blocks)
+        method.restart(start, estimates, sizes.widest, scales, is_near)
         newton = self._sharpening.corrector_for(None, self.examines)
 
         def correct(point: Point, aim: float) -> Correction:
@@ -203,9 +210,9 @@ class WarmSolver:
         point = self._sharpening.shown(0.0, correction.point)
         cost = functions.smooth_cost(point) + functions.terms_cost(point)
         correction = replace(correction, point=point, cost=cost)
-        return _solved(correction, self._last_node(correction, 0.0, widest))
+        return _solved(correction, self._last_node(correction, 0.0, sizes))
 
-    def _last_node(self, end: Correction, smoothing: float, widest: Units) -> Node:
+    def _last_node(self, end: Correction, smoothing: float, sizes: Sizes) -> Node:
         """Describe where the method of multipliers has just ended."""
         method, point = self._method, end.point
         found = method.certified if end.converged else None
@@ -213,28 +220,27 @@ class WarmSolver:
         known, error = {}, 0.0
         if method.solution is not None:
             known = method.solution.envelopes
-            error = SLACK * method.solution.gap * widest.length
+            error = SLACK * method.solution.gap * sizes.units.length
         nearest = [
             known[block].nearest if block in known else block.value(point)
             for block in self._blocks
         ]
         envelopes = _envelopes(self._blocks, findings.pop("multipliers"), nearest)
-        return self._node(point, envelopes, findings, widest, found, error)
+        return self._node(point, envelopes, findings, sizes, found, error)
 
     def _node(
         self,
         point: Point,
         envelopes: Envelopes,
         findings: dict[str, float],
-        widest: Units,
+        sizes: Sizes,
         found: Residuals | None,
         error: float,
     ) -> Node:
         functions = self._functions
-        own = functions.geometry.part_sizes(point)
-        widest = widest.resized(np.maximum(widest.sizes, own))
-        units, margins = fitted(functions, widest, own, AT_ORIGIN), None
+        sizes, margins = sizes.after_step(functions, point, 0.0), None
         if self.follows_closely and found is not None:
+            units = sizes.units
             margins = switches(functions, point, envelopes, units, found.energy, error)
         return Node(
             functions.parameter,
@@ -242,16 +248,9 @@ class WarmSolver:
             list(multipliers_of(envelopes).values()),
             held_entries(self._blocks, point),
             findings,
-            units,
-            widest,
+            sizes,
             margins,
         )
-
-    def _fitted(self, widest: Units, *points: Point) -> Units:
-        """Fit units to some points. They grow back with those, unlike a solve's own."""
-        functions = self._functions
-        own = np.max([functions.geometry.part_sizes(x) for x in points], axis=0)
-        return fitted(functions, widest, own, AT_ORIGIN)
 
 
 def _envelopes(

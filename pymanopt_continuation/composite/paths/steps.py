@@ -1,6 +1,7 @@
 """Step control that closes in on each knot or jump, and crosses it in a finest step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..._status import Halt, Status
@@ -9,6 +10,7 @@ from ...geometry.arrays import Point
 from ...tracking.adaptive import MAX_CREEPING, MIN_FACTOR, SAFETY, AdaptiveSteps
 from ...tracking.decisions import UNEVENTFUL, Passage, Plan, Verdict
 from ...tracking.records import Course
+from ...tracking.run import RESOLUTION
 from ...tracking.stability import SPARSEST
 from ...tracking.state import PathState
 from ...tracking.step_error import OF_CHORD, OF_LONGEST, OF_SIZE, OF_TOLERANCE
@@ -73,8 +75,13 @@ class KnotSteps:
 
     piece: Piece
 
-    def __init__(self, solver: WarmSolver, settings: AdaptiveSteps) -> None:
-        self._solver, self._settings = solver, settings
+    def __init__(
+        self,
+        solver: WarmSolver,
+        settings: AdaptiveSteps,
+        scale: Callable[[float], float],
+    ) -> None:
+        self._solver, self._settings, self._scale_at = solver, settings, scale
         # The length that the error allows, or None on a new piece.
         self._size: float | None = None
         self._obstacle: Obstacle | None = None
@@ -97,19 +104,21 @@ class KnotSteps:
         """Return the longest step that stays on the piece, or else a crossing."""
         size = self._wider or self._short_of_obstacle(state, self._wanted(state))
         landing = abs(state.next_landing - state.current.parameter)
-        self._is_crossing = bool(self._wider) or min(size, landing) <= _finest(state)
-        size = max(size, state.min_step)
+        self._is_crossing = bool(self._wider) or min(size, landing) <= self._finest(
+            state
+        )
         return state.relay.propose(Plan(size, detects_jumps=False))
 
     def _wanted(self, state: PathState) -> float:
         """Return the step that the error and the margins allow."""
-        size, finest = self._settings.max_step or math.inf, _finest(state)
+        size, finest = self._settings.max_step or math.inf, self._finest(state)
         if not self._settings.detect_jumps:
             return min(size, state.span)
         here, direction = state.current.parameter, state.run.direction
-        size = min(size, self._size or FIRST_STEP * state.scale, SPARSEST * state.span)
+        size = min(size, self._size or FIRST_STEP * self._scale, SPARSEST * state.span)
         size = max(min(size, abs(state.next_landing - here)), finest)
-        zero = self.piece.next_zero(here + direction * (size + finest / 2))
+        horizon = min(size + finest / 2, abs(state.run.end - here))
+        zero = self.piece.next_zero(here + direction * horizon)
         if zero == math.inf:
             return size
         if zero <= 0.75 * finest:
@@ -124,10 +133,10 @@ class KnotSteps:
         distance = abs(self._obstacle.parameter - state.current.parameter)
         # Without a step since, the margins would only lead there again.
         limit = distance if self._obstacle.steps else distance / 2
-        if size < limit or size <= _finest(state):
+        if size < limit or size <= self._finest(state):
             return size
-        if distance <= _finest(state):
-            return _finest(state)
+        if distance <= self._finest(state):
+            return self._finest(state)
         return distance if self._obstacle.steps >= RETRY_AFTER else distance / 2
 
     def review(self, state: PathState, trial: Trial) -> tuple[bool, float]:
@@ -135,7 +144,8 @@ class KnotSteps:
         solved = trial.correction
         assert isinstance(solved, Solved)
         if solved.node is None:
-            found = self._after_failure(state, trial)
+            self._after_failure(state, trial)
+            found = None
         elif not self._settings.detect_jumps:
             found = self._unseen(solved.node)
         elif self._is_crossing:
@@ -163,7 +173,7 @@ class KnotSteps:
             return
         self._wider = WIDENING * trial.step_size
         is_last = trial.parameter == state.next_landing
-        if is_last or self._wider > WIDEST * state.scale:
+        if is_last or self._wider > WIDEST * self._scale:
             raise trial.failure
         if trial.failure.status in LASTING:
             raise trial.failure
@@ -194,7 +204,7 @@ class KnotSteps:
         self.piece, self._size, self._obstacle = piece.following(node), None, None
         if found.is_continuous:
             before, self._last_knot = self._last_knot, found.event.parameter
-            if abs(found.event.parameter - before) <= _finest(state):
+            if abs(found.event.parameter - before) <= self._finest(state):
                 return found._replace(event=None)  # It is part of the last knot.
         return found
 
@@ -203,7 +213,7 @@ class KnotSteps:
     ) -> Passage | None:
         """Accept a node if dense output can join it to the piece."""
         piece, size = self.piece, trial.step_size
-        if piece.is_left_at(node):
+        if piece.is_left_at(node, is_end=node.parameter == state.run.end):
             self._obstacle = Obstacle(node.parameter)
             return None
         error = self._error(state, trial.prediction, node)
@@ -234,6 +244,11 @@ class KnotSteps:
             error = max(error, ERROR_SHARE * distance / (OF_TOLERANCE * tolerance))
         return error
 
+    @property
+    def _scale(self) -> float:
+        return self._scale_at(self.piece.last.parameter)
 
-def _finest(state: PathState) -> float:
-    return max(CROSSING * state.scale, state.resolution)
+    def _finest(self, state: PathState) -> float:
+        """Return the length of a crossing, which rounding or the user may coarsen."""
+        is_coarsened = state.resolution > RESOLUTION * state.scale
+        return max(CROSSING * self._scale, state.resolution if is_coarsened else 0.0)

@@ -21,7 +21,7 @@ Products = Callable[[Array], tuple[Array, Array]]
 
 
 class Linearisation(NamedTuple):
-    """Where derivatives are taken: a point, each row's multiplier, each entry's size."""
+    """Where derivatives are taken, with the rows' multipliers and entries' sizes."""
 
     point: Point
     multipliers: Array
@@ -44,7 +44,7 @@ class Matrices:
         self._jacobian = np.zeros((layout.equations.start - layout.entries, 0))
 
     def cost_gradient(self, point: Point) -> Array:
-        """Return the cost's gradient. The Riemannian one serves if there is no other."""
+        """Return the cost's Euclidean gradient, or else its Riemannian one."""
         riemannian, euclidean = self._functions.smooth_gradients(point)
         return flatten(riemannian if euclidean is None else euclidean)
 

@@ -203,7 +203,9 @@ class Model:
             forces = forces + STIFFNESS * (jacobian @ step + offsets)
         multipliers = np.zeros(len(is_active))
         multipliers[is_active] = forces if len(step) else STIFFNESS * offsets
-        return Direction(as_move(step + kick), multipliers / self._row_scales, not shift)
+        return Direction(
+            as_move(step + kick), multipliers / self._row_scales, not shift
+        )
 
 
 def _cholesky(matrix: Array, shift: float) -> Array | None:

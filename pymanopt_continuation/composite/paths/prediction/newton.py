@@ -48,13 +48,12 @@ FIRST_RADIUS = 0.1
 # cut short.
 GROWTH = 3
 
-# An iteration is slow if it leaves this share of the residual.
-SLOW = 1e-2
+# The matrices are made anew once their relative error is above this. Until then an
+# iteration gains about as much.
+STALE = 1e-3
 
-# The matrices are then made anew if their relative error is above this.
-STALE = 1e-4
-
-# Matrices that served the last solve unchanged are trusted for so many iterations.
+# Matrices that have never changed, as those of a quadratic cost, are checked only
+# after so many iterations.
 PATIENCE = 6
 
 # A mapped row is first held if it is within this share of its size from a kink, for a
@@ -131,7 +130,7 @@ class NewtonPredictor:
         self._matrices = Matrices(functions, layout, work)
         self._entries, self._equations = slice(layout.entries), layout.equations
         self._is_entry = functions.bounds.is_entry[manifold.parts]
-        self._has_constant_matrices = False
+        self._have_matrices_changed = False
 
     @classmethod
     def of(
@@ -147,7 +146,11 @@ class NewtonPredictor:
         return cls(functions, layout, manifold, work)
 
     def predict(self, guess: Guess, units: Units, reach: float) -> Prediction | None:
-        """Iterate from a guess. Give up beyond `reach` times the units, or if lost."""
+        """Iterate from a guess, and return None if that does not converge.
+
+        Once the model has not been convex, another basin may be near. Then it is also
+        given up beyond `reach` times the units.
+        """
         with suppress(np.linalg.LinAlgError, _TooLarge):
             return self._predict(guess, units.sizes[self._manifold.parts], reach)
         return None
@@ -155,17 +158,20 @@ class NewtonPredictor:
     def _predict(self, guess: Guess, sizes: Array, reach: float) -> Prediction | None:
         rows, start = self._layout.rows(), flatten(guess.point)
         now, energy = self._first(guess, rows, sizes)
-        radius, last = FIRST_RADIUS, math.inf
+        radius, last, was_convex = FIRST_RADIUS, math.inf, True
         for iteration in range(1, MAX_ITERATIONS + 1):
             self._work.check_time()
             self._work.corrector_iterations += 1
+            if self._have_matrices_changed or iteration % PATIENCE == 0:
+                self._refresh(now, STALE)
             model = self._model(now, energy)
             extent = partial(self._extent, model, radius)
             step = model.step(now.segments, extent, last < CRITICAL)
             multipliers = now.multipliers.copy()
             multipliers[model.mapped] += step.share * step.direction.multipliers
             x = step.values[self._entries]
-            if (abs(x - start) > reach * sizes).any():
+            was_convex &= step.direction.is_convex
+            if not was_convex and (abs(x - start) > reach * sizes).any():
                 return None
             now = self._evaluated(x, multipliers, step.segments, now.sizes, now.point)
 
@@ -174,9 +180,6 @@ class NewtonPredictor:
             is_done = error <= SOLVED or last / 2 < error <= STALLED
             if is_done and (step.direction.is_convex or last < CRITICAL):
                 return self._finished(now, rows, errors, energy, iteration)
-            is_trusted = self._has_constant_matrices and iteration < PATIENCE
-            if errors.residual > SLOW * last and not is_trusted:
-                self._refresh(now, STALE)
             if not step.direction.is_convex:
                 radius = FIRST_RADIUS
             elif step.share < 1:
@@ -214,9 +217,14 @@ class NewtonPredictor:
         return self._on(segments, replace(now, sizes=row_sizes)), energy
 
     def _evaluated(
-        self, x: Array, multipliers: Array, segments: Segments, sizes: Array, like: Point
+        self,
+        x: Array,
+        multipliers: Array,
+        segments: Segments,
+        sizes: Array,
+        like: Point,
     ) -> Iterate:
-        """Evaluate the user's functions. Only held mapped rows keep their multipliers."""
+        """Evaluate the functions. Only the held mapped rows keep their multipliers."""
         layout, entries, point = self._layout, self._entries, unflatten(like, x)
         normals = self._manifold.normals(x)
         mapped = (block.value(point).ravel() for block in layout.mapped)
@@ -259,7 +267,9 @@ class NewtonPredictor:
             self._matrices.clear()
             raise np.linalg.LinAlgError("The derivatives are not finite.")
         gradient = now.gradient[entries]
-        return Model(entries, now.values, now.sizes, gradient, hessian, jacobian, energy)
+        return Model(
+            entries, now.values, now.sizes, gradient, hessian, jacobian, energy
+        )
 
     def _place(self, now: Iterate) -> Linearisation:
         return Linearisation(now.point, now.multipliers, now.sizes[self._entries])
@@ -304,7 +314,7 @@ class NewtonPredictor:
     def _refresh(self, now: Iterate, tolerance: float) -> None:
         """Forget the matrices if they are no longer those at an iterate."""
         error = self._matrices.error(self._place(now))
-        self._has_constant_matrices = error <= DEFINITE
+        self._have_matrices_changed |= not error <= DEFINITE
         if not error <= tolerance:
             self._matrices.clear()
 

@@ -1,8 +1,8 @@
 """`L1` terms and constraints as rows t, each with a cost weight·|t| between two limits.
 
 The first rows are the point's entries, and bear all the blocks that act on those. The
-values of the other blocks follow, and last the manifold's equations. Those two kinds are
-the mapped rows.
+values of the other blocks follow, and last the manifold's equations. Those two kinds
+are the mapped rows.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,10 @@ class Segments(NamedTuple):
 
     def holding(self, which: np.ndarray, values: Array) -> "Segments":
         """Hold some more rows at these values."""
-        low, high = np.where(which, values, self.low), np.where(which, values, self.high)
+        low, high = (
+            np.where(which, values, self.low),
+            np.where(which, values, self.high),
+        )
         return Segments(low, high, self.slopes)
 
     def snapped(self, values: Array, slack: Array) -> Array:
@@ -91,7 +94,10 @@ class Layout:
                 self.part(block, weights)[...] += term.weight
             elif isinstance(term, Box) and all(self.shapes[block]):
                 low, high = self.part(block, lower), self.part(block, upper)
-                low[...], high[...] = np.maximum(low, term.lb), np.minimum(high, term.ub)
+                low[...], high[...] = (
+                    np.maximum(low, term.lb),
+                    np.minimum(high, term.ub),
+                )
         return Rows(weights, lower, upper)
 
     def shared_out(self, rows: "Rows", values: Array, total: Array) -> list[Array]:
@@ -144,7 +150,9 @@ class Rows:
         largest[values >= self.upper] = np.inf
         return least, largest
 
-    def released(self, old: Segments, multipliers: Array, which: np.ndarray) -> Segments:
+    def released(
+        self, old: Segments, multipliers: Array, which: np.ndarray
+    ) -> Segments:
         """Let some held rows go, to the side that their multipliers pull them to."""
         least, largest = self.subgradients(old.low)
         rises = largest - multipliers < multipliers - least

@@ -1,0 +1,61 @@
+"""What counts as large along a path: in the point, and in λ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...geometry.arrays import Point
+from ...problem.derivatives import parameter_scale
+from ..functions import Functions
+from ..scales import fitted
+from ..units import Units
+
+# A point that is within a few times this share of its widest units from the origin may
+# be there but for the solver's error. Its units then stay as they were.
+AT_ORIGIN = 1e-8
+
+# Units shrink by at most the factor e over this share of λ's scale. A point that has
+# just left the origin is tiny, but its forces and its speed are not.
+LAG = 0.05
+
+# A weight is taken to matter down to this share of its interval, where it is lost in
+# the rounding of the largest forces.
+LEAST_WEIGHT = 1e-15
+
+
+class Sizes(NamedTuple):
+    """The units of the parts at one λ, and the largest that they have had so far."""
+
+    units: Units
+    widest: Units
+
+    @classmethod
+    def first(cls, units: Units) -> "Sizes":
+        """Return the sizes at the start of a path."""
+        return cls(units, units)
+
+    def after_step(self, functions: Functions, point: Point, step: float) -> "Sizes":
+        """Fit the sizes to a point that lies this share of λ's scale further on.
+
+        They are fitted to the widest ones afresh. So the entries that are zero get
+        their units back when the others grow again.
+        """
+        own = functions.geometry.part_sizes(point)
+        widest = self.widest.resized(np.maximum(self.widest.sizes, own))
+        sizes = fitted(functions, widest, own, AT_ORIGIN).sizes
+        lagging = math.exp(-step / LAG) * self.units.sizes
+        return Sizes(widest.resized(np.maximum(sizes, lagging)), widest)
+
+
+def path_scale(interval: tuple[float, float], moves_weights: bool, lam: float) -> float:
+    """Return what is a large change of λ.
+
+    The knots of a weight that falls to zero are spread over as many decades as the
+    units of the entries are. So there the scale is λ itself, however small.
+    """
+    scale = parameter_scale(interval, lam)
+    if moves_weights and lam and 0 in interval:
+        span = abs(interval[1] - interval[0])
+        return min(scale, max(abs(lam), LEAST_WEIGHT * span))
+    return scale
