@@ -20,6 +20,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.bifurcations
 	.venv-bench/bin/python -m benchmarks.composite
 	.venv-bench/bin/python -m benchmarks.constrained
+	.venv-bench/bin/python -m benchmarks.knots
 	.venv-bench/bin/python -m benchmarks.hock_schittkowski
 	.venv-bench/bin/python -m benchmarks.karcher $(if $(EEG),--eeg $(EEG))
 	.venv-bench/bin/python -m benchmarks.completion

@@ -51,10 +51,12 @@ def between(
     lam = at if last.arclength is None else parameter_at(first, last, at)
     nodes = sorted([node(first), node(last)], key=lambda n: abs(n.time - at))
     knot = next((event for event in last.events if event.kind == "knot"), None)
-    if not last.continuous:
+    if knot is None and not last.continuous:
         return lam, nodes[0].point
     if knot is not None:
         is_before = (at - knot.parameter) * (last.parameter - first.parameter) < 0
+        if not last.continuous:
+            return lam, first.point if is_before else last.point
         first = last = first if is_before else last
         point = interpolate(
             geometry, [Node(knot.parameter, knot.point), node(last)], at
@@ -88,7 +90,7 @@ def _polynomial(
 def _neighbours(
     steps: Sequence[Step], index: int, direction: int, spacing: float
 ) -> list[Node]:
-    """Walk along a smooth piece, passing over steps so close that they add only noise."""
+    """Walk along a smooth piece, past the steps so close that they add only noise."""
     found: list[Node] = []
     previous = position(steps[index])
     while len(found) < NEIGHBOURS and 0 <= index + direction < len(steps):

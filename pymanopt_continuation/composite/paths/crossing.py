@@ -10,6 +10,7 @@ from ...geometry.arrays import Point, flatten
 from ...geometry.pinning import pinned
 from ...tracking.decisions import UNEVENTFUL, Passage
 from ...tracking.records import Course, Event
+from ..saddles import LEAST_FALL
 from .node import Node
 from .piece import Piece
 
@@ -26,8 +27,8 @@ LEAST_SIZE = 0.1
 # A move is abrupt if it is this many times longer than that of the step beside it.
 ABRUPT = 10
 
-# Solves at a λ, starting from the node beyond a crossing.
-Solve = Callable[[float], Point]
+# Solves at a λ, starting from the node beyond a crossing. None stands for a failure.
+Solve = Callable[[float], Node | None]
 
 
 def relative_distance(geometry: Geometry, a: Point, b: Point, *nodes: Node) -> float:
@@ -64,7 +65,7 @@ def _discontinuity(
     ==========================================================  ========
     the path has missed its prediction, and                     kind
     ==========================================================  ========
-    does not return when λ does: the minimiser has ended        "jump"
+    keeps another cost when λ returns: the minimiser has ended  "jump"
     has set off abruptly on the same active set: a pitchfork    "jump"
     has stopped abruptly on another: it leapt along minimisers  "knot"
     is merely steep                                             None
@@ -80,14 +81,16 @@ def _discontinuity(
     miss = min(distance(prediction, node.point), chord)
     if miss <= SUSPECT:
         return None
-    if distance(node.point, solve(last.parameter)) < chord / 2:
+    back = solve(last.parameter)
+    stays = back is not None and distance(node.point, back.point) < chord / 2
+    if back and stays and abs(back.cost - last.cost) > LEAST_FALL * last.energy:
         return "jump"
     if not is_knot and len(piece.nodes) > 1:
         return "jump" if miss > ABRUPT * distance(last.point, prediction) else None
     if miss <= BROKEN:
         return None
     ahead = solve(2 * node.parameter - last.parameter)
-    if miss <= ABRUPT * distance(node.point, ahead):
+    if ahead is not None and miss <= ABRUPT * distance(node.point, ahead.point):
         return None
     return "knot" if is_knot else "jump"
 

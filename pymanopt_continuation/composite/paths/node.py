@@ -32,6 +32,8 @@ class Node:
 
     Attributes
     ----------
+    cost, energy : float
+        The true cost, and the size of its terms as the certificate has it.
     multipliers : list of ndarray
         As the result lists them.
     held : ndarray
@@ -44,6 +46,8 @@ class Node:
 
     parameter: float
     point: Point
+    cost: float
+    energy: float
     multipliers: list[Array]
     held: np.ndarray
     findings: dict[str, float]

@@ -176,7 +176,7 @@ class WarmSolver:
             point,
             prediction.iterations,
             is_minimum=prediction.is_minimum or None,
-            node=self._node(point, envelopes, findings, sizes, found, error=0.0),
+            node=self._node(point, cost, envelopes, findings, sizes, found, error=0.0),
         )
 
     def _corrected(
@@ -226,11 +226,12 @@ class WarmSolver:
             for block in self._blocks
         ]
         envelopes = _envelopes(self._blocks, findings.pop("multipliers"), nearest)
-        return self._node(point, envelopes, findings, sizes, found, error)
+        return self._node(point, end.cost, envelopes, findings, sizes, found, error)
 
     def _node(
         self,
         point: Point,
+        cost: float,
         envelopes: Envelopes,
         findings: dict[str, float],
         sizes: Sizes,
@@ -245,6 +246,8 @@ class WarmSolver:
         return Node(
             functions.parameter,
             point,
+            cost,
+            found.energy if found else math.nan,
             list(multipliers_of(envelopes).values()),
             held_entries(self._blocks, point),
             findings,

@@ -189,11 +189,11 @@ class KnotSteps:
         if self._crossings_in_a_row > MAX_CREEPING:
             raise Halt(Status.STEP_TOO_SMALL, "the path does not settle on one piece")
 
-        def solve_from_node(lam: float) -> Point:
+        def solve_from_node(lam: float) -> Node | None:
             low, high = sorted(state.run.family.interval)
             lam = min(max(lam, low), high)
             guess = Guess(node.point, node.multipliers)
-            return self._solver.solve(lam, guess, node).point
+            return self._solver.solve(lam, guess, node).node
 
         found = passage(state.geometry, piece, node, solve_from_node)
         if found.event is None:
