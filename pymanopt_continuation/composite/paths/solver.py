@@ -86,8 +86,13 @@ class WarmSolver:
         """Solve from the point of the set-up, whose multipliers may be `known`."""
         if known is not None:
             return self.solve(parameter, Guess(point, known), None)
-        zeros = [0 * block.value(self._method.usable(point)) for block in self._blocks]
-        nearby = self.solve(parameter, Guess(point, zeros), None, MEANT)
+        point = self._method.usable(point)
+        guess = Guess(point, [0 * block.value(point) for block in self._blocks])
+        if self._functions.geometry.is_vector_space:
+            nearby = self.solve(parameter, guess, None, MEANT)
+        else:  # Far from a solution, the predictor would make its matrices in vain.
+            sizes = Sizes.first(self._method.first_units)
+            nearby = self._corrected(guess, sizes, MEANT, is_near=False)
         if nearby.converged:
             return nearby
         self._set_up(parameter, point)

@@ -80,6 +80,8 @@ class Model:
         Of the Lagrangian, less the entries' own slopes; and of the mapped rows.
     energy : float
         The cost's change over a move of the point's size.
+    equations : int
+        How many of the last rows are the manifold's own.
     """
 
     entries: Array
@@ -89,6 +91,7 @@ class Model:
     hessian: Array
     jacobian: Array
     energy: float
+    equations: int
 
     @property
     def mapped(self) -> slice:
@@ -197,6 +200,9 @@ class Model:
 
         step, forces = np.zeros(len(gradient)), np.zeros(len(offsets))
         for _ in range(REFINEMENTS if len(step) else 0):
+            # The manifold's equations keep the penalty's give. Without it, an entry that
+            # they pin would move by mere rounding, of either sign, and be held again.
+            forces[len(forces) - self.equations :] = 0
             pull = (forces + STIFFNESS * (jacobian @ step + offsets)) @ jacobian
             residual = gradient + hessian @ step + shift * step + pull
             step = step - lapack.dpotrs(factor, residual, lower=True)[0]

@@ -268,7 +268,7 @@ class NewtonPredictor:
             raise np.linalg.LinAlgError("The derivatives are not finite.")
         gradient = now.gradient[entries]
         return Model(
-            entries, now.values, now.sizes, gradient, hessian, jacobian, energy
+            entries, now.values, now.sizes, gradient, hessian, jacobian, energy, len(now.normals)
         )
 
     def _place(self, now: Iterate) -> Linearisation:
