@@ -1,4 +1,4 @@
-"""Paths of composite problems, beside LARS, coordinate descent, cold solves and Ipopt."""
+"""Paths of composite problems, beside scikit-learn, cold solves and Ipopt."""
 
 import time
 import warnings
@@ -154,7 +154,9 @@ def modes(n):
         return casadi.sumsqr(steps) * (n / 50) ** 2 / 2
 
     instance, weights = instances.compressed_modes(n, 0), np.linspace(0.1, 0.3, COUNT)
-    return sparse_frame(f"compressed modes, {n}×4", instance, weights, laplacian, energy)
+    return sparse_frame(
+        f"compressed modes, {n}×4", instance, weights, laplacian, energy
+    )
 
 
 def frontier(assets):

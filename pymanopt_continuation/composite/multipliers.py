@@ -20,6 +20,7 @@ from .scales import Scales, first_scales, remeasured
 from .schedule import Penalty
 from .smoothed import Envelopes, Smoothed, multipliers_of
 from .start import beside, first_units, refitted
+from .terms import ProximalTerm
 from .units import Units
 
 # The relative KKT residual that is aimed at, a decade below the promised one.
@@ -27,6 +28,13 @@ TOLERANCE = 1e-9
 
 # The certificate is worth its evaluations from this gap on.
 NEAR = 1e-6
+
+# Beside a knot, a gap that the certificate allows may hide a change of the active set.
+# So on a path it is closed to this, if a factor makes narrow widths cheap.
+CLOSED = 1e-12
+
+# Slow rounds then go on down to this width, at which a multiplier crosses its range.
+PATIENT = 1e-10
 
 # The rounds at λ = 0. Narrowing from the least width to the narrowest takes twenty.
 MAX_ROUNDS = 60
@@ -111,11 +119,15 @@ class MethodOfMultipliers:
         What was learnt of the Hessian is kept. `is_near` says that the start and the
         estimates are a close prediction, so that a narrow width will find their kinks.
         """
+        self._restore = None  # The start is as feasible as any point near it.
         self._begin(start, first_units, estimates)
-        least = schedule.NEAR_WIDTH if is_near else schedule.LEAST_WIDTH
-        self._retune(scales, replace(self._penalty, least=least))
+        stays_wide = any(isinstance(b.term, ProximalTerm) for b in estimates)
+        is_narrow = is_near and not stays_wide
+        least = schedule.NEAR_WIDTH if is_narrow else schedule.LEAST_WIDTH
+        penalty = replace(self._penalty, least=least, stays_wide=stays_wide)
+        self._retune(scales, penalty)
         self.newton.forget_multipliers()
-        self._is_restarted, self._is_near = True, is_near
+        self._is_restarted, self._is_near = True, is_narrow
 
     def _first_scales(self) -> Scales:
         functions, start = self.functions, self._start
@@ -174,7 +186,8 @@ class MethodOfMultipliers:
                 return total
             error = self._error(limit)
             standing = self._standing(error, last_error)
-            if error > schedule.SLOW * last_error:
+            if self._is_restarted and error > schedule.SLOW * last_error:
+                assert self.solution is not None
                 self._penalty = self._penalty.after_stall(self.solution)
             start, last_error = correction.point, error
 
@@ -232,6 +245,8 @@ class MethodOfMultipliers:
         is_precise = error <= aim and self._is_cost_precise()
         is_slow = error >= schedule.SLOW * last_error
         is_last = self._penalty.least < schedule.NARROWEST
+        if self._is_near and self.newton.is_factored and self.solution.gap > CLOSED:
+            is_precise, is_slow = False, is_slow and self._penalty.least < PATIENT
         return Standing.SOLVED if is_precise or is_slow or is_last else Standing.OPEN
 
     def _shorten_units(self, point: Point) -> bool:

@@ -90,6 +90,9 @@ class Penalty:
         The relative width at which the multipliers take over.
     stiffening : float
         The factor by which the safeguards have narrowed the convex blocks' widths.
+    stays_wide : bool
+        Whether a width is narrowed only if the multipliers are slow. That is for a path
+        with a `ProximalTerm`, whose derivative is sharp there and so is noisy.
     """
 
     estimates: Multipliers
@@ -98,6 +101,7 @@ class Penalty:
     is_warm: bool = False
     least: float = LEAST_WIDTH
     stiffening: float = 1.0
+    stays_wide: bool = False
 
     @classmethod
     def cold(cls, blocks: list[Block], start: Point, units: Units) -> "Penalty":
@@ -139,7 +143,8 @@ class Penalty:
         """Take back the narrowing that only made up for too low a curvature."""
         growth = (new.units.sizes / old.units.sizes).max() ** 2
         rise = max(new.curvature / old.curvature / growth, 1)
-        return replace(self, least=min(rise * self.least, LEAST_WIDTH))
+        widest = max(self.least, LEAST_WIDTH)
+        return replace(self, least=min(rise * self.least, widest))
 
     def narrowed(
         self, last: Solution, now: Solution, widths: Widths, is_factored: bool
@@ -152,20 +157,24 @@ class Penalty:
         uses_multipliers = bool(np.any(lam * worst.first < worst.least))
         hoped = max(SLOW * last.gap, 2 * expected_gap(last, lam))
         is_slow = uses_multipliers and now.gap > hoped
-        if is_slow or (is_factored and not lam and least > FACTORED_WIDTH):
+        is_free = is_factored and not (lam or self.stays_wide)
+        if is_slow or (is_free and least > FACTORED_WIDTH):
             least /= NARROWING
         if is_slow and now.gap > last.gap / SLOW:  # The penalty did not hold the point.
             least /= NARROWING**2
         return replace(self, least=least)
 
-    def after_stall(self, now: Solution | None) -> "Penalty":
-        """Narrow the width if a round has closed the gap, but not gained otherwise.
+    def after_stall(self, now: Solution) -> "Penalty":
+        """Change the width if a round has closed the gap, but not gained otherwise.
 
         An entry that belongs just outside a kink is then still on its edge, which
-        Newton's matrix counts as inside. That edge narrows with the width.
+        Newton's matrix counts as inside, and that edge narrows with the width. Or else
+        a narrow width has magnified the rounding of a proximal map.
         """
-        if now is None or now.gap > ROUNDING:
+        if now.gap > ROUNDING:
             return self
+        if self.stays_wide:
+            return replace(self, least=min(NARROWING * self.least, 1.0))
         return replace(self, least=self.least / NARROWING**2)
 
 

@@ -54,7 +54,7 @@ class Family:
         return FrozenProblem(self.derivatives, lam)
 
     def begin(self, start: Any, earlier: Any) -> None:
-        """Learn a run's `Start`, and the `earlier` step that it resumes, or None."""
+        """Learn a run's `Start`, and the `earlier` result that it resumes, or None."""
 
     def controller_for(self, given: Any) -> Any:
         """Return the controller, given the user's. None stands for the default."""

@@ -222,7 +222,7 @@ class PathSolver(Optimizer):
         limits = given(settings.min_gradient_norm), given(settings.min_step_size)
         with np.errstate(all="ignore"):
             start = Start(family, lam, point, stops, work, *limits)
-            family.begin(start, None if resume is None else resume.path[-1])
+            family.begin(start, resume)
             _check_start(family, lam, point)
             algorithm = (loop or self._loop)(start, resume, **keywords)
         log = new_log(self, settings, **self._parameters())

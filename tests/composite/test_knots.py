@@ -9,9 +9,10 @@ import pytest
 from autograd import grad
 from pymanopt import manifolds
 from pymanopt.manifolds import Euclidean, Sphere
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.linear_model import Lasso, lars_path
+from sklearn.svm import SVC
 
 from pymanopt_continuation import (
     L1,
@@ -26,7 +27,6 @@ from pymanopt_continuation import (
 from pymanopt_continuation.geometry import repair
 from pymanopt_continuation.geometry.arrays import flatten, leaves
 from tests.cases import FOLD, solver
-
 from tests.composite import instances, paths
 from tests.composite.paths import itself, knots
 
@@ -125,7 +125,12 @@ def nuclear_norm():
         ([1, 1 + 1e-5], L1(weight=itself), (0, 3), [1, 1 + 1e-5]),
         ([3.0, -1], L1(weight=lambda lam: [0, lam]), (4, 0.5), [1]),
         ([3.0, -1], L1(weight=lambda lam: 10**lam), (-2, 2), [0, np.log10(3)]),
-        ([0.0, 1, 4], L1(lambda x, lam: anp.diff(x), weight=itself), (0, 3), [1, 7 / 3]),
+        (
+            [0.0, 1, 4],
+            L1(lambda x, lam: anp.diff(x), weight=itself),
+            (0, 3),
+            [1, 7 / 3],
+        ),
         ([[3.0, 4], [1, 0], [0, 1]], GroupL1(weight=itself), (6, 0), [5, 1]),
         ([3.0, 2, 0], Max(weight=itself), (0, 6), [1, 5]),
         ([3, -0.5], moving_box(), (0.1, 4), [0.5, 3]),
@@ -179,6 +184,91 @@ def test_an_entry_that_leaves_zero_briefly_is_seen():
     rise = np.arcsin(0.999)
     expected = [rise, np.pi - rise, np.pi + rise, 2 * np.pi - rise]
     assert knots(SOLVER.run(problem)) == pytest.approx(expected)
+
+
+def test_groups_in_raw_units_enter_where_their_force_reaches_the_weight():
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((30, 6)) * [1e3, 2e3, 1, 3, 0.02, 0.01]
+    response = 100 * rng.standard_normal(30)
+    top = np.linalg.norm((table.T @ response).reshape(3, 2), axis=1).max()
+    problem = CompositeProblem(
+        Euclidean(3, 2),
+        lambda w, lam: anp.sum((table @ anp.ravel(w) - response) ** 2) / 2,
+        terms=GroupL1(weight=itself),
+        interval=(1.5 * top, 1),
+        initial_point=np.zeros((3, 2)),
+    )
+    result = SOLVER.run(problem)
+    assert len(knots(result)) == 3
+    for group, event in enumerate(result.events):
+        force = table.T @ (response - table @ event.point.ravel())
+        assert np.linalg.norm(force.reshape(3, 2)[group]) == pytest.approx(
+            event.parameter
+        )
+        assert not event.point[group:].any()
+
+
+def test_a_minimax_fit_exchanges_its_points_at_one_knot():
+    t = np.linspace(0, 1, 21)
+    basis = np.vander(t, 3)
+
+    def errors(c, lam):
+        error = basis @ c - anp.exp(lam * t)
+        return anp.concatenate([error, -error])
+
+    def excess(lam, reference=(0, 6, 15, 20)):
+        matrix = np.c_[basis[[*reference]], [1, -1, 1, -1]]
+        *c, level = np.linalg.solve(matrix, np.exp(lam * t[[*reference]]))
+        return abs(basis[16] @ c - np.exp(lam * t[16])) - abs(level)
+
+    problem = CompositeProblem(
+        Euclidean(3),
+        None,
+        terms=Max(errors),
+        interval=(1.62, 1.7),
+        initial_point=np.zeros(3),
+    )
+    assert knots(SOLVER.run(problem)) == pytest.approx([brentq(excess, 1.62, 1.7)])
+
+
+def test_duplicate_columns_make_no_jumps():
+    table, response = wide_table()
+    table = table[:, :3]
+    expected = 6 * lars_path(table, response, method="lasso")[0][:-1]
+    twice = np.c_[table, table[:, 0], -table[:, 1]]
+    result = SOLVER.run(paths.lasso(twice, response, (2 * expected[0], 0.01)))
+    assert knots(result) == pytest.approx(expected)
+
+
+def test_multipliers_that_are_not_unique_do_not_hold_a_run_up():
+    """The dual of a support vector machine, at whose vertices the offset is free."""
+    rng = np.random.default_rng(0)
+    labels = np.repeat([1.0, -1.0], 5)
+    data = (rng.standard_normal((10, 2)) + labels[:, None]) * labels[:, None]
+    problem = CompositeProblem(
+        Euclidean(10),
+        lambda a, lam: anp.sum((data.T @ a) ** 2) / (2 * lam) - anp.sum(a),
+        constraints=[LinearConstraint(labels, 0, 0), Bounds(0, 1)],
+        interval=(100, 0.1),
+        initial_point=np.full(10, 0.5),
+    )
+    result = SOLVER.run(problem)
+    machine = SVC(kernel="linear", C=10, tol=1e-9).fit(data * labels[:, None], labels)
+    assert 10 * data.T @ result.point == pytest.approx(machine.coef_[0], rel=1e-5)
+    assert len(result.path) < 10 * len(knots(result))
+
+
+def test_a_small_leap_is_no_less_a_leap():
+    data = 1000 + np.array([0.0, 0.3, 0.4])
+    problem = on_a_line(
+        lambda x, lam: (lam - 0.5) * anp.sum(data - x),
+        1000.0,
+        (0.1, 0.9),
+        terms=L1(lambda x, lam: data - x, weight=0.5),
+    )
+    result = SOLVER.run(problem)
+    assert knots(result) == pytest.approx([1 / 3, 2 / 3])
+    assert [e.point_before[0] for e in result.events] == pytest.approx(data[:2])
 
 
 def test_a_bound_that_holds_by_no_force_makes_no_knots():
@@ -306,7 +396,9 @@ def well(x, lam):
             (-(3**-0.5), 1.08207),
         ),
         (
-            on_a_line(lambda x, lam: -(x**2) / 2 - lam * x, -1.0, (0, 2), bounds=[(-1, 1)]),
+            on_a_line(
+                lambda x, lam: -(x**2) / 2 - lam * x, -1.0, (0, 2), bounds=[(-1, 1)]
+            ),
             1,
             (-1, 1),
         ),
@@ -428,7 +520,12 @@ def test_no_function_is_evaluated_beyond_the_bounds():
 def test_the_equations_of_a_manifold_hold_at_its_points():
     from pymanopt_continuation.geometry.equations import equations
 
-    factors = [manifolds.Stiefel(4, 3), Euclidean(2), manifolds.Oblique(3, 2), Sphere(3)]
+    factors = [
+        manifolds.Stiefel(4, 3),
+        Euclidean(2),
+        manifolds.Oblique(3, 2),
+        Sphere(3),
+    ]
     geometry = repair(manifolds.Product(factors))
     found, point = equations(geometry, 100), geometry.random_point()
     normals = found.normals(x := flatten(point))

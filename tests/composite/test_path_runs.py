@@ -26,7 +26,6 @@ from pymanopt_continuation import (
     run_many,
 )
 from tests.cases import arclength, solver
-
 from tests.composite import paths
 from tests.composite.paths import itself, knots, soft
 
@@ -105,9 +104,30 @@ def test_a_run_resumes_from_every_step(lasso):
             result = solver(max_iterations=3, warn=False).run(lasso, resume=result)
     assert_whole(result)
     for count, step in enumerate(SOLVER.run(lasso).path[:7]):
-        stopped = SOLVER.run(lasso, callback=lambda s, at=step: s.parameter <= at.parameter)
+        stopped = SOLVER.run(
+            lasso, callback=lambda s, at=step: s.parameter <= at.parameter
+        )
         assert len(stopped.path) == count + 1
         assert_whole(SOLVER.run(lasso, resume=stopped))
+
+
+def test_a_run_resumes_just_after_it_has_left_the_origin():
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((20, 4)) * [1e3, 30, 1, 0.01]
+    lasso = paths.lasso(table, rng.standard_normal(20), (1e5, 1e-4))
+    stopped = SOLVER.run(lasso, callback=lambda step: bool(step.events))
+    resumed = SOLVER.run(lasso, resume=stopped)
+    assert knots(resumed) == pytest.approx(knots(SOLVER.run(lasso)))
+
+
+def test_a_knot_that_a_run_ends_on_is_recorded_once(lasso):
+    def second(x, lam):
+        return np.count_nonzero(x) - 1.5
+
+    second.terminal = True
+    result = SOLVER.run(lasso, resume=SOLVER.run(lasso, events=second))
+    found = [event.parameter for event in result.events if event.kind == "knot"]
+    assert found == pytest.approx([3, 2, 1])
 
 
 @pytest.mark.parametrize(
@@ -164,7 +184,11 @@ def test_a_start_that_is_infeasible_says_so():
     problem = CompositeProblem(
         Euclidean(1),
         lambda x, lam: x @ x,
-        constraints={"type": "ineq", "fun": lambda x, a, lam: lam - a - x @ x, "args": [1]},
+        constraints={
+            "type": "ineq",
+            "fun": lambda x, a, lam: lam - a - x @ x,
+            "args": [1],
+        },
         interval=(0, 3),
         initial_point=[0.3],
     )

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
 from ...geometry import Geometry
 from ...geometry.arrays import Point, flatten
 from ...geometry.pinning import pinned
+from ...problem.diagnosis import COST_ROUNDING
 from ...tracking.decisions import UNEVENTFUL, Passage
 from ...tracking.records import Course, Event
-from ..saddles import LEAST_FALL
+from ..certificate import PROMISED
 from .node import Node
 from .piece import Piece
 
 # A crossing that misses its prediction by this share of the point's size may have
 # jumped. A smooth path moves that far only if it is a hundred times steeper than usual.
 SUSPECT = 4e-5
-
-# One that misses by this share cannot be drawn as continuous.
-BROKEN = 2e-3
 
 # A part counts as at least this share of its unit, since it may be at zero.
 LEAST_SIZE = 0.1
@@ -40,14 +39,26 @@ def relative_distance(geometry: Geometry, a: Point, b: Point, *nodes: Node) -> f
     return float(np.max(geometry.part_distances(a, b) / np.max(sizes, axis=0)))
 
 
+class Motion(Enum):
+    """How the point has moved within a crossing."""
+
+    # As predicted, or steeply but on and on.
+    CONTINUOUS = auto()
+    # Its minimiser has ended, or has lost its stability.
+    JUMP = auto()
+    # Along a set of minimisers, such as an edge of a linear program.
+    LEAP = auto()
+
+
 def passage(geometry: Geometry, piece: Piece, node: Node, solve: Solve) -> Passage:
     """Tell how the path got from a piece to a node that lies just beyond its last."""
     last, is_knot = piece.last, piece.is_left_at(node)
-    kind = _discontinuity(geometry, piece, node, is_knot, solve)
-    if kind is None and not is_knot:
-        return UNEVENTFUL
+    motion = _motion(geometry, piece, node, is_knot, solve)
+    if not (is_knot or motion is Motion.JUMP):
+        return Passage(course=Course.CORNER) if motion is Motion.LEAP else UNEVENTFUL
     lam = _place(piece, node)
-    if kind is not None:
+    if motion is not Motion.CONTINUOUS:
+        kind = "jump" if motion is Motion.JUMP else "knot"
         event = Event(kind, lam, node.point, point_before=last.point)
         return Passage(False, event, Course.CORNER)
     # At the knot itself, the entries that either side holds are exact.
@@ -57,20 +68,10 @@ def passage(geometry: Geometry, piece: Piece, node: Node, solve: Solve) -> Passa
     return Passage(True, Event("knot", lam, point), Course.CORNER)
 
 
-def _discontinuity(
+def _motion(
     geometry: Geometry, piece: Piece, node: Node, is_knot: bool, solve: Solve
-) -> str | None:
-    """Return the kind of event at which the path is broken, or None if it is not.
-
-    ==========================================================  ========
-    the path has missed its prediction, and                     kind
-    ==========================================================  ========
-    keeps another cost when λ returns: the minimiser has ended  "jump"
-    has set off abruptly on the same active set: a pitchfork    "jump"
-    has stopped abruptly on another: it leapt along minimisers  "knot"
-    is merely steep                                             None
-    ==========================================================  ========
-    """
+) -> Motion:
+    """If a node is far from its prediction, solve a crossing back and one ahead."""
     last = piece.last
 
     def distance(a: Point, b: Point) -> float:
@@ -80,19 +81,23 @@ def _discontinuity(
     chord = distance(last.point, node.point)
     miss = min(distance(prediction, node.point), chord)
     if miss <= SUSPECT:
-        return None
+        return Motion.CONTINUOUS
+
+    # After a jump the point stays when λ returns, at another cost. The certificate
+    # allows a slope along a set of minimisers, which accounts for a little.
     back = solve(last.parameter)
-    stays = back is not None and distance(node.point, back.point) < chord / 2
-    if back and stays and abs(back.cost - last.cost) > LEAST_FALL * last.energy:
-        return "jump"
-    if not is_knot and len(piece.nodes) > 1:
-        return "jump" if miss > ABRUPT * distance(last.point, prediction) else None
-    if miss <= BROKEN:
-        return None
+    if back is not None and distance(node.point, back.point) < chord / 2:
+        doubt = PROMISED * chord * last.energy + COST_ROUNDING * abs(last.cost)
+        if abs(back.cost - last.cost) > doubt:
+            return Motion.JUMP
+
     ahead = solve(2 * node.parameter - last.parameter)
-    if ahead is not None and miss <= ABRUPT * distance(node.point, ahead.point):
-        return None
-    return "knot" if is_knot else "jump"
+    if ahead is not None and miss > ABRUPT * distance(node.point, ahead.point):
+        return Motion.JUMP if back is None else Motion.LEAP
+
+    # At a pitchfork the point sets off abruptly, with no change of the active set.
+    was_slow = len(piece.nodes) > 1 and miss > ABRUPT * distance(last.point, prediction)
+    return Motion.JUMP if was_slow and not is_knot else Motion.CONTINUOUS
 
 
 def _place(piece: Piece, node: Node) -> float:

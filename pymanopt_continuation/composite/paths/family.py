@@ -11,6 +11,7 @@ from ...problem.work import Work
 from ...tracking.adaptive import AdaptiveSteps
 from ...tracking.control import FixedSteps
 from ...tracking.records import Step
+from ...tracking.result import ContinuationResult
 from ...tracking.run import Start
 from .node import Solved
 from .piece import Piece
@@ -43,10 +44,10 @@ class CompositePath(Family):
         self._examines = True
         self._is_started = False
 
-    def begin(self, start: Start, earlier: Step | None) -> None:
+    def begin(self, start: Start, earlier: ContinuationResult | None) -> None:
         """Check the problem's parts at the start."""
         self._limit = start.min_gradient_norm
-        self._known = None if earlier is None else earlier.multipliers
+        self._earlier = earlier
         self._solver = self._new_solver(start.parameter, start.point, start.work)
 
     def _new_solver(self, lam: float, point: Point, work: Work) -> WarmSolver:
@@ -68,6 +69,10 @@ class CompositePath(Family):
             )
         self._solver.follows_closely = given.detect_jumps
         self._steps = KnotSteps(self._solver, given, self._scale)
+        for event in self._earlier.events[::-1] if self._earlier else ():
+            if event.kind == "knot":  # The earlier run may have stopped within it.
+                self._steps.last_knot = event.parameter
+                break
         return self._steps
 
     def corrector_for(self, given: Corrector | None, examines: bool) -> Corrector:
@@ -82,7 +87,8 @@ class CompositePath(Family):
         """Predict along the present piece, and solve."""
         if self._is_started:
             return self._steps.solve(self.derivatives.geometry, lam)
-        solved = self._solver.first(lam, start, self._known)
+        known = self._earlier.multipliers if self._earlier else None
+        solved = self._solver.first(lam, start, known)
         if solved.node is not None:
             self._steps.piece, self._is_started = Piece.first(solved.node), True
         return solved

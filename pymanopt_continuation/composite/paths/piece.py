@@ -36,7 +36,7 @@ PRECISION = 1e-12
 
 # A response that misses its prediction by this has leapt. A leap is about one, and the
 # step control keeps a smooth response far nearer.
-LEAP = 0.05
+LEAP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +87,30 @@ class Piece:
         changed = self.changed(node)
         if is_end:
             changed &= ~(self.is_free & _is_on_edge(_switches(node)))
-        if changed.any():
-            return True
+        return bool(changed.any()) or self.response_error(node) > 1
+
+    def is_left_from_edges(self, node: Node) -> bool:
+        """Tell whether only switches have changed that held by no force all along."""
+        changed = self.changed(node)
+        on_edge = np.all([_is_on_edge(_switches(n)) for n in self.nodes], axis=0)
+        return bool(changed.any() and (on_edge & ~self.is_free)[changed].all())
+
+    def has_new_edge(self, node: Node) -> bool:
+        """Tell whether a multiplier has used up its slack, though its switch holds.
+
+        The multipliers are then not unique, and others have begun to take the load.
+        """
+        before, after = (_is_on_edge(_switches(n)) for n in (self.last, node))
+        return bool(np.any(~self.is_free & after & ~before))
+
+    def response_error(self, node: Node) -> float:
+        """Return by what share of a leap the responses have missed their prediction."""
         if not _switches(node).responses.size:
-            return False
+            return 0.0
         nodes = self._guides(node.parameter)
         weights = _weights(nodes, [node.parameter])[0]
         expected = weights @ [_switches(n).responses for n in nodes]
-        return bool(np.abs(_switches(node).responses - expected).max() > LEAP)
+        return float(np.abs(_switches(node).responses - expected).max() / LEAP)
 
     def order(self, lam: float) -> int:
         """Return the power of the step with which the prediction's error grows."""

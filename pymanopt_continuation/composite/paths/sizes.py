@@ -9,6 +9,7 @@ from ...geometry.arrays import Point
 from ...problem.derivatives import parameter_scale
 from ..functions import Functions
 from ..scales import fitted
+from ..start import first_units
 from ..units import Units
 
 # A point that is within a few times this share of its widest units from the origin may
@@ -19,21 +20,29 @@ AT_ORIGIN = 1e-8
 # just left the origin is tiny, but its forces and its speed are not.
 LAG = 0.05
 
+# Once a part has grown by this factor, the entries at zero may need larger units too.
+OUTGROWN = 10
+
 # A weight is taken to matter down to this share of its interval, where it is lost in
 # the rounding of the largest forces.
 LEAST_WEIGHT = 1e-15
 
 
 class Sizes(NamedTuple):
-    """The units of the parts at one λ, and the largest that they have had so far."""
+    """The units of the parts at one λ, and the largest that they have had so far.
+
+    An entry at zero has no size of its own. It gets one from the functions, as at the
+    start of any run, and `surveyed` are the widest units when that was last done.
+    """
 
     units: Units
     widest: Units
+    surveyed: Units
 
     @classmethod
     def first(cls, units: Units) -> "Sizes":
         """Return the sizes at the start of a path."""
-        return cls(units, units)
+        return cls(units, units, units)
 
     def after_step(self, functions: Functions, point: Point, step: float) -> "Sizes":
         """Fit the sizes to a point that lies this share of λ's scale further on.
@@ -41,11 +50,14 @@ class Sizes(NamedTuple):
         They are fitted to the widest ones afresh. So the entries that are zero get
         their units back when the others grow again.
         """
-        own = functions.geometry.part_sizes(point)
+        own, surveyed = functions.geometry.part_sizes(point), self.surveyed
         widest = self.widest.resized(np.maximum(self.widest.sizes, own))
+        if (own > OUTGROWN * surveyed.sizes).any():
+            found = first_units(functions, point, widest).sizes
+            widest = surveyed = widest.resized(np.maximum(widest.sizes, found))
         sizes = fitted(functions, widest, own, AT_ORIGIN).sizes
         lagging = math.exp(-step / LAG) * self.units.sizes
-        return Sizes(widest.resized(np.maximum(sizes, lagging)), widest)
+        return Sizes(widest.resized(np.maximum(sizes, lagging)), widest, surveyed)
 
 
 def path_scale(interval: tuple[float, float], moves_weights: bool, lam: float) -> float:

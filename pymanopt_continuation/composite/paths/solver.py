@@ -18,10 +18,9 @@ from ...tracking.solver import ContinuationSolver
 from ..certificate import PROMISED, Residuals, residuals
 from ..envelope import Array, Envelope
 from ..family import Sharpening
-from ..optimality import SLACK
 from ..scales import measured_in
 from ..smoothed import Envelopes, multipliers_of
-from ..terms import ProximalTerm
+from ..start import first_units
 from .node import Guess, Node, Solved
 from .prediction import NewtonPredictor, Prediction
 from .sizes import Sizes
@@ -30,6 +29,10 @@ from .switches import held_entries, switches
 # A start within this share of its size from a solution is meant to be that solution.
 # Smoothing might lead it into another basin.
 MEANT = 0.02
+
+# A correction has found a lower point if the cost has fallen by this share of the
+# energy. Its gaps alone may account for less.
+LOWER = 1e-10
 
 # Makes the path from a start to the solution at one λ of the user's.
 SharpeningAt = Callable[[float, Point], Sharpening]
@@ -121,7 +124,8 @@ class WarmSolver:
             failure=failure,
             is_minimum=last.is_minimum,
         )
-        sizes = Sizes.first(self._method.smoothed.units)
+        units = first_units(self._functions, last.point, self._method.smoothed.units)
+        sizes = Sizes.first(units)
         return _solved(correction, self._last_node(correction, last.parameter, sizes))
 
     def solve(
@@ -141,21 +145,38 @@ class WarmSolver:
             sizes = near.sizes.after_step(self._functions, guess.point, step)
         prediction = None
         if self._predictor is not None:
-            prediction = self._predictor.predict(guess, sizes.units, reach)
+            # It finds the multipliers itself. Where they are not unique it keeps those
+            # that it is given, so extrapolated ones would drift further at each step.
+            known = guess.multipliers if near is None else near.multipliers
+            start = Guess(guess.point, known)
+            prediction = self._predictor.predict(start, sizes.units, reach)
         if prediction is None:
             is_near = self.follows_closely and near is not None
             solved = self._corrected(guess, sizes, reach, is_near)
-        elif (certified := self._certified(prediction, sizes)) is not None:
-            solved = certified
         else:
-            better = Guess(prediction.point, prediction.multipliers)
-            solved = self._corrected(better, sizes, reach, is_near=True)
+            solved = self._from_prediction(prediction, sizes, reach)
         return replace(solved, prediction=guess.point)
 
+    def _from_prediction(
+        self, prediction: Prediction, sizes: Sizes, reach: float
+    ) -> Solved:
+        """Take a prediction as it is if that is sound, and else correct it."""
+        sizes = sizes.after_step(self._functions, prediction.point, 0.0)
+        certified = self._certified(prediction, sizes)
+        if certified and (prediction.is_minimum or not self.examines):
+            return certified
+        guess = Guess(prediction.point, prediction.multipliers)
+        corrected = self._corrected(guess, sizes, reach, is_near=True)
+        if not (certified and corrected.node and prediction.is_minimum is None):
+            return corrected
+        # It had only to be examined. If that found no way down, the minimiser is not
+        # unique, and the correction may have wandered.
+        if corrected.cost < certified.cost - LOWER * corrected.node.energy:
+            return corrected
+        return replace(certified, is_minimum=corrected.is_minimum)
+
     def _certified(self, prediction: Prediction, sizes: Sizes) -> Solved | None:
-        """Return a prediction as it is, if it is a minimum and has the certificate."""
-        if self.examines and not prediction.is_minimum:
-            return None
+        """Return a prediction as a solution, if it passes the certificate."""
         functions, point = self._functions, prediction.point
         envelopes = _envelopes(self._blocks, prediction.multipliers, prediction.nearest)
         penalised = {block: envelopes[block] for block in functions.blocks}
@@ -181,7 +202,7 @@ class WarmSolver:
             point,
             prediction.iterations,
             is_minimum=prediction.is_minimum or None,
-            node=self._node(point, cost, envelopes, findings, sizes, found, error=0.0),
+            node=self._node(point, cost, envelopes, findings, sizes, found, point),
         )
 
     def _corrected(
@@ -197,8 +218,6 @@ class WarmSolver:
         }
         old = method.smoothed.scales
         scales = measured_in(sizes.units, functions, old, start, estimates)
-        # A narrow width magnifies the error of a differenced proximal map.
-        is_near &= not any(isinstance(b.term, ProximalTerm) for b in functions.blocks)
         method.restart(start, estimates, sizes.widest, scales, is_near)
         newton = self._sharpening.corrector_for(None, self.examines)
 
@@ -213,6 +232,10 @@ class WarmSolver:
             method.verdict.attempt = correction.point
             return _solved(replace(correction, failure=method.verdict), None)
         point = self._sharpening.shown(0.0, correction.point)
+        grown = sizes.after_step(functions, point, 0.0)
+        if grown.surveyed is not sizes.surveyed:  # Stale units loosen the certificate.
+            multipliers = self._sharpening.findings_at(0.0, point)["multipliers"]
+            return self._corrected(Guess(point, multipliers), grown, reach, is_near)
         cost = functions.smooth_cost(point) + functions.terms_cost(point)
         correction = replace(correction, point=point, cost=cost)
         return _solved(correction, self._last_node(correction, 0.0, sizes))
@@ -222,16 +245,15 @@ class WarmSolver:
         method, point = self._method, end.point
         found = method.certified if end.converged else None
         findings = self._sharpening.findings_at(smoothing, point, found)
-        known, error = {}, 0.0
+        known, inexact = {}, point
         if method.solution is not None:
-            known = method.solution.envelopes
-            error = SLACK * method.solution.gap * sizes.units.length
+            known, inexact = method.solution.envelopes, method.solution.point
         nearest = [
             known[block].nearest if block in known else block.value(point)
             for block in self._blocks
         ]
         envelopes = _envelopes(self._blocks, findings.pop("multipliers"), nearest)
-        return self._node(point, end.cost, envelopes, findings, sizes, found, error)
+        return self._node(point, end.cost, envelopes, findings, sizes, found, inexact)
 
     def _node(
         self,
@@ -241,13 +263,13 @@ class WarmSolver:
         findings: dict[str, float],
         sizes: Sizes,
         found: Residuals | None,
-        error: float,
+        inexact: Point,
     ) -> Node:
         functions = self._functions
         sizes, margins = sizes.after_step(functions, point, 0.0), None
         if self.follows_closely and found is not None:
             units = sizes.units
-            margins = switches(functions, point, envelopes, units, found.energy, error)
+            margins = switches(functions, inexact, envelopes, units, found.energy)
         return Node(
             functions.parameter,
             point,

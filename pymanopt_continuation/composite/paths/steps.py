@@ -24,6 +24,10 @@ from .solver import WarmSolver
 # certificate's tolerance, so that its two ends differ plainly.
 CROSSING = 4e-7
 
+# A switch that a knot has let go may leave so slowly that it shows only this share of
+# λ's scale later.
+LATE = 1e-4
+
 # The first step on a piece is this share of λ's scale. It gives the slopes.
 FIRST_STEP = 1e-5
 
@@ -54,8 +58,10 @@ WIDENING = 30
 # It grows to at most this share of λ's scale.
 WIDEST = 2e-2
 
-# These failures are no fault of the solver's.
-LASTING = (Status.INFEASIBLE, Status.UNBOUNDED)
+LAST_FEASIBLE = (
+    "The result holds the last feasible λ and its solution. End the interval there, or "
+    "relax the constraints"
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class KnotSteps:
         self._is_crossing = False
         self._crossings_in_a_row = 0
         self._longest_chord = 0.0
-        self._last_knot = math.inf
+        self.last_knot = math.inf
 
     def solve(self, geometry: Geometry, lam: float) -> Solved:
         """Predict along the piece, and solve at the end of the step just proposed."""
@@ -173,10 +179,14 @@ class KnotSteps:
             return
         self._wider = WIDENING * trial.step_size
         is_last = trial.parameter == state.next_landing
+        failure = trial.failure
+        if failure.status is Status.INFEASIBLE:
+            detail = f"just beyond, {failure.detail}"
+            raise Halt(Status.INFEASIBLE, detail, failure.attempt, LAST_FEASIBLE)
+        if failure.status is Status.UNBOUNDED:
+            raise failure
         if is_last or self._wider > WIDEST * self._scale:
-            raise trial.failure
-        if trial.failure.status in LASTING:
-            raise trial.failure
+            raise failure
 
     def _unseen(self, node: Node) -> Passage:
         self.piece = self.piece.extended(node)
@@ -196,15 +206,17 @@ class KnotSteps:
             return self._solver.solve(lam, guess, node).node
 
         found = passage(state.geometry, piece, node, solve_from_node)
-        if found.event is None:
+        if found is UNEVENTFUL and not piece.has_new_edge(node):
             self.piece = piece.extended(node)
             length = abs(node.parameter - last.parameter)
             self._size = self._size and max(self._size, 2 * length)
             return found
         self.piece, self._size, self._obstacle = piece.following(node), None, None
-        if found.is_continuous:
-            before, self._last_knot = self._last_knot, found.event.parameter
-            if abs(found.event.parameter - before) <= self._finest(state):
+        if found.event and found.is_continuous:
+            before, self.last_knot = self.last_knot, found.event.parameter
+            since = abs(found.event.parameter - before)
+            is_late = since <= LATE * self._scale and piece.is_left_from_edges(node)
+            if since <= self._finest(state) or is_late:
                 return found._replace(event=None)  # It is part of the last knot.
         return found
 
@@ -238,7 +250,7 @@ class KnotSteps:
         if len(self.piece.nodes) > 1:  # Else the whole chord is missed.
             of_motion = OF_CHORD * chord + OF_LONGEST * self._longest_chord
             allowed = min(allowed, of_motion + NOISE)
-        error = ERROR_SHARE * miss / allowed
+        error = max(ERROR_SHARE * miss / allowed, self.piece.response_error(node))
         if tolerance := self._settings.path_tolerance:
             distance = geometry.chord_length(node.point, prediction)
             error = max(error, ERROR_SHARE * distance / (OF_TOLERANCE * tolerance))

@@ -7,14 +7,15 @@ from ..blocks import Block, split
 from ..constraints import Box
 from ..envelope import Array, Envelope, Margins
 from ..functions import Functions
+from ..optimality import SLACK
 from ..scales import PROBES, row_sizes
 from ..smoothed import Envelopes
 from ..units import Units
 from .node import Switches
 
 # A proximal map is differenced over this share of its argument. That is well below what
-# a crossing moves it by, and leaves the difference seven digits.
-RESPONSE_STEP = 1e-9
+# a crossing moves it by, and leaves the difference four digits.
+RESPONSE_STEP = 1e-11
 
 # A multiplier counts as at least this share of the usual force, so that one which is
 # all noise does not move the argument of the proximal map.
@@ -38,15 +39,19 @@ def switches(
     envelopes: Envelopes,
     units: Units,
     energy: float,
-    error: float,
 ) -> Switches:
-    """Gather the margins of some blocks, given the relative `error` of the point."""
+    """Gather the margins of some blocks, at the point that their envelopes have."""
+    error = 0.0
     margins, responses = [Margins(*np.zeros((3, 0)))], [np.zeros(0)]
     for block, envelope in envelopes.items():
         if not envelope.nearest.size or _has_only_equalities(block):
             continue
         sizes = row_sizes(functions, units, block, point, units.per_dimension)
         sizes = np.maximum(sizes, np.abs(envelope.nearest))
+        gaps = np.abs(block.value(point) - envelope.nearest)
+        error = max(
+            error, SLACK * float(np.max(gaps / sizes, initial=0, where=gaps > 0))
+        )
         if (found := block.term._margins(envelope, sizes)) is not None:
             margins.append(found)
         else:

@@ -10,11 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ....geometry.arrays import Point, flatten, leaves, random_signs, unflatten
+from ....hessian.choice import DENSE_EACH_STEP
 from ....problem.work import Work
 from ...blocks import Block
 from ...envelope import Array
 from ...functions import DOUBLE_STEP, Functions
 from .rows import Layout
+
+# A Hessian with less than this share of its entries takes few products to make, once
+# its pattern is known.
+SPARSE = 0.05
+
+# The columns of at most so many entries are kept although those are held.
+MAX_IDLE = 1024
 
 # A vector's images under the Hessian and under the Jacobian.
 Products = Callable[[Array], tuple[Array, Array]]
@@ -43,6 +51,11 @@ class Matrices:
         self._hessian = np.zeros((0, 0))
         self._jacobian = np.zeros((layout.equations.start - layout.entries, 0))
 
+    def are_large_and_sparse(self) -> bool:
+        """Tell whether the method of multipliers would make them for far less."""
+        share = np.count_nonzero(self._hessian) / max(self._hessian.size, 1)
+        return len(self._known) > DENSE_EACH_STEP and bool(share < SPARSE)
+
     def cost_gradient(self, point: Point) -> Array:
         """Return the cost's Euclidean gradient, or else its Riemannian one."""
         riemannian, euclidean = self._functions.smooth_gradients(point)
@@ -58,6 +71,8 @@ class Matrices:
 
     def in_entries(self, entries: Array, at: Linearisation) -> tuple[Array, Array]:
         """Return the Hessian and the Jacobian in some entries, adding new columns."""
+        if len(self._known) > len(entries) + MAX_IDLE:
+            self.clear()
         missing = entries[self._places[entries] < 0]
         if len(missing):
             self._add(missing, self._products(at))

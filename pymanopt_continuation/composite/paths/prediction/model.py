@@ -127,9 +127,15 @@ class Model:
         jacobian = jacobian[is_held[self.mapped]]
         return hessian, jacobian, hessian + (STIFFNESS * jacobian.T) @ jacobian
 
-    def is_definite(self, is_held: np.ndarray) -> bool:
-        """Tell whether the cost plainly curves up along every move that is left."""
-        return _cholesky(self._matrices(is_held)[2], -DEFINITE) is not None
+    def is_definite(self, is_held: np.ndarray) -> bool | None:
+        """Tell whether the cost curves up along every move that is left.
+
+        The answer is None if the lowest curvature cannot be told from zero.
+        """
+        matrix = self._matrices(is_held)[2]
+        if _cholesky(matrix, -DEFINITE) is not None:
+            return True
+        return False if _cholesky(matrix, DEFINITE) is None else None
 
     def step(self, segments: Segments, extent: Extent, is_critical: bool) -> ModelStep:
         """Go down the model, and hold each row that reaches the end of its segment.
@@ -200,8 +206,8 @@ class Model:
 
         step, forces = np.zeros(len(gradient)), np.zeros(len(offsets))
         for _ in range(REFINEMENTS if len(step) else 0):
-            # The manifold's equations keep the penalty's give. Without it, an entry that
-            # they pin would move by mere rounding, of either sign, and be held again.
+            # The manifold's equations keep the penalty's give. Without it, an entry
+            # that they pin would move by rounding, of either sign, and be held again.
             forces[len(forces) - self.equations :] = 0
             pull = (forces + STIFFNESS * (jacobian @ step + offsets)) @ jacobian
             residual = gradient + hessian @ step + shift * step + pull

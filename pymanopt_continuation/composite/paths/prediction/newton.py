@@ -35,6 +35,10 @@ MAX_ITERATIONS = 60
 # which must be far better than the certificate asks.
 SOLVED = 1e-12
 
+# A constraint's residual counts so many times. An entry that it pins to a bound must
+# end there but for rounding.
+FEASIBILITY = 100
+
 # This one will do once an iteration no longer halves it.
 STALLED = 1e-9
 
@@ -76,14 +80,15 @@ class Prediction(NamedTuple):
     ----------
     multipliers, nearest : list of ndarray
         For each block, its multiplier, and its z with the held values exact.
-    is_minimum : bool
-        Whether the Hessian is plainly definite along the moves that nothing resists.
+    is_minimum : bool or None
+        Whether the Hessian is definite along the moves that nothing resists. None
+        stands for semidefinite.
     """
 
     point: Point
     multipliers: list[Array]
     nearest: list[Array]
-    is_minimum: bool
+    is_minimum: bool | None
     iterations: int
 
 
@@ -130,7 +135,7 @@ class NewtonPredictor:
         self._matrices = Matrices(functions, layout, work)
         self._entries, self._equations = slice(layout.entries), layout.equations
         self._is_entry = functions.bounds.is_entry[manifold.parts]
-        self._have_matrices_changed = False
+        self._have_matrices_changed = self._is_retired = False
 
     @classmethod
     def of(
@@ -151,6 +156,8 @@ class NewtonPredictor:
         Once the model has not been convex, another basin may be near. Then it is also
         given up beyond `reach` times the units.
         """
+        if self._is_retired:
+            return None
         with suppress(np.linalg.LinAlgError, _TooLarge):
             return self._predict(guess, units.sizes[self._manifold.parts], reach)
         return None
@@ -268,7 +275,14 @@ class NewtonPredictor:
             raise np.linalg.LinAlgError("The derivatives are not finite.")
         gradient = now.gradient[entries]
         return Model(
-            entries, now.values, now.sizes, gradient, hessian, jacobian, energy, len(now.normals)
+            entries,
+            now.values,
+            now.sizes,
+            gradient,
+            hessian,
+            jacobian,
+            energy,
+            len(now.normals),
         )
 
     def _place(self, now: Iterate) -> Linearisation:
@@ -295,6 +309,7 @@ class NewtonPredictor:
         offsets = abs(now.values - np.clip(now.values, segments.low, segments.high))
         terms = abs(model.jacobian) @ own + LEAST_FORCE * now.sizes[mapped]
         feasibility = offsets[mapped] / (terms + abs(now.values[mapped]))
+        feasibility[: len(feasibility) - model.equations] *= FEASIBILITY
         residual = max(stationarity.max(), np.fmax.reduce(feasibility, initial=0))
 
         least, largest = rows.subgradients(segments.low)
@@ -316,6 +331,9 @@ class NewtonPredictor:
         error = self._matrices.error(self._place(now))
         self._have_matrices_changed |= not error <= DEFINITE
         if not error <= tolerance:
+            if self._matrices.are_large_and_sparse():
+                self._is_retired = True
+                raise _TooLarge
             self._matrices.clear()
 
     def _finished(
