@@ -29,13 +29,6 @@ TOLERANCE = 1e-9
 # The certificate is worth its evaluations from this gap on.
 NEAR = 1e-6
 
-# Beside a knot, a gap that the certificate allows may hide a change of the active set.
-# So on a path it is closed to this, if a factor makes narrow widths cheap.
-CLOSED = 1e-12
-
-# Slow rounds then go on down to this width, at which a multiplier crosses its range.
-PATIENT = 1e-10
-
 # The rounds at λ = 0. Narrowing from the least width to the narrowest takes twenty.
 MAX_ROUNDS = 60
 
@@ -245,8 +238,6 @@ class MethodOfMultipliers:
         is_precise = error <= aim and self._is_cost_precise()
         is_slow = error >= schedule.SLOW * last_error
         is_last = self._penalty.least < schedule.NARROWEST
-        if self._is_near and self.newton.is_factored and self.solution.gap > CLOSED:
-            is_precise, is_slow = False, is_slow and self._penalty.least < PATIENT
         return Standing.SOLVED if is_precise or is_slow or is_last else Standing.OPEN
 
     def _shorten_units(self, point: Point) -> bool:

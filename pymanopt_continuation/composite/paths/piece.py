@@ -28,6 +28,9 @@ PLAIN = 1e-9
 # A slack below this share of its force is none.
 NO_SLACK = 1e-13
 
+# A gap above this share of its row's size is more than a converged solve leaves.
+OPEN_GAP = 1e-11
+
 # The margins' polynomials are sampled at so many places in a step.
 SAMPLES = 16
 
@@ -89,11 +92,17 @@ class Piece:
             changed &= ~(self.is_free & _is_on_edge(_switches(node)))
         return bool(changed.any()) or self.response_error(node) > 1
 
-    def is_left_from_edges(self, node: Node) -> bool:
-        """Tell whether only switches have changed that held by no force all along."""
-        changed = self.changed(node)
-        on_edge = np.all([_is_on_edge(_switches(n)) for n in self.nodes], axis=0)
-        return bool(changed.any() and (on_edge & ~self.is_free)[changed].all())
+    def may_have_left_before(self, node: Node) -> bool:
+        """Tell whether the changed switches may never have held on this piece.
+
+        They have let go, and either held by no force or at a node with an open gap.
+        Just past a vertex, that gap is all that shows one held row too many.
+        """
+        changed, known = self.changed(node), list(map(_switches, self.nodes))
+        if not changed.any() or self.is_free[changed].any():
+            return False
+        had_gap = any(switches.error > OPEN_GAP for switches in known)
+        return had_gap or all(_is_on_edge(s)[changed].all() for s in known)
 
     def has_new_edge(self, node: Node) -> bool:
         """Tell whether a multiplier has used up its slack, though its switch holds.

@@ -215,7 +215,7 @@ class KnotSteps:
         if found.event and found.is_continuous:
             before, self.last_knot = self.last_knot, found.event.parameter
             since = abs(found.event.parameter - before)
-            is_late = since <= LATE * self._scale and piece.is_left_from_edges(node)
+            is_late = since <= LATE * self._scale and piece.may_have_left_before(node)
             if since <= self._finest(state) or is_late:
                 return found._replace(event=None)  # It is part of the last knot.
         return found
