@@ -22,7 +22,7 @@ Arrays = Sequence[Array]
 class Block:
     """z = matrix·x for the entries x of the point, or with no matrix z = x.
 
-    `parameter` is the user's λ, and `term` has its settings there.
+    `parameter` is the user's λ, and `move_to` evaluates the settings of `term` there.
     """
 
     # Whether second derivatives, and products with J, need no differences.

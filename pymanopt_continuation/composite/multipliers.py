@@ -85,7 +85,8 @@ class MethodOfMultipliers:
         self.smoothed = Smoothed(functions, scales, self._penalty.widths(scales))
         self.newton = SemismoothNewton(self.smoothed)
         self.risk: float | None = None
-        self._is_restarted = self._is_near = False
+        # Whether `restart` has been called, and whether with a close prediction.
+        self._is_on_path = self._is_near = False
 
     def _begin(self, start: Point, units: Units, estimates: Multipliers | None) -> None:
         functions = self.functions
@@ -120,7 +121,7 @@ class MethodOfMultipliers:
         penalty = replace(self._penalty, least=least, stays_wide=stays_wide)
         self._retune(scales, penalty)
         self.newton.forget_multipliers()
-        self._is_restarted, self._is_near = True, is_narrow
+        self._is_on_path, self._is_near = True, is_narrow
 
     def _first_scales(self) -> Scales:
         functions, start = self.functions, self._start
@@ -179,7 +180,7 @@ class MethodOfMultipliers:
                 return total
             error = self._error(limit)
             standing = self._standing(error, last_error)
-            if self._is_restarted and error > schedule.SLOW * last_error:
+            if self._is_on_path and error > schedule.SLOW * last_error:
                 assert self.solution is not None
                 self._penalty = self._penalty.after_stall(self.solution)
             start, last_error = correction.point, error
@@ -286,7 +287,7 @@ class MethodOfMultipliers:
         if self.risk is None:
             return Examination(None, is_decided=False)
         task = self.newton.outcome.task
-        return examine(task, self.smoothed, point, self.risk, self._is_restarted)
+        return examine(task, self.smoothed, point, self.risk, self._is_on_path)
 
     def _leave_saddle(self, lower: Point) -> Point:
         """Go to a lower point, or stay and stiffen if the penalty may be to blame.

@@ -136,16 +136,18 @@ class CompositeProblem:
         return self._interval
 
     def _family(self, start: Point) -> Family:
-        smooth = self._smooth()
-        smooth._geometry.adopt(start)
-        sharpening_at = partial(self._sharpening, smooth._derivatives)
+        cost = self._cost_for_run(start)
+        sharpening_at = partial(self._sharpening, cost)
         if self._interval is None:
             return sharpening_at(None, start)
         terms = [item for item in self._items.values() if isinstance(item, Term)]
         moves_weights = any("weight" in term._moving_settings() for term in terms)
-        return CompositePath(
-            smooth._derivatives, self._interval, sharpening_at, moves_weights
-        )
+        return CompositePath(cost, self._interval, sharpening_at, moves_weights)
+
+    def _cost_for_run(self, start: Point) -> UserDerivatives:
+        smooth = self._smooth()
+        smooth._geometry.adopt(start)
+        return smooth._derivatives
 
     def _sharpening(
         self, cost: UserDerivatives, parameter: float | None, start: Point
@@ -265,9 +267,8 @@ class _Fixed:
         self._parameter = None if problem.interval is None else parameter
 
     def _family(self, start: Point) -> Sharpening:
-        smooth = self._problem._smooth()
-        smooth._geometry.adopt(start)
-        return self._problem._sharpening(smooth._derivatives, self._parameter, start)
+        cost = self._problem._cost_for_run(start)
+        return self._problem._sharpening(cost, self._parameter, start)
 
 
 def _multipliers(result: Any) -> list[np.ndarray] | None:

@@ -240,7 +240,7 @@ class ProximalTerm(_Validated):
         ``value(z)`` is g(z), and ``prox(z, step)`` is the p that minimises
         step·g(p) + ‖p − z‖²/2. Both take NumPy arrays. g may be infinite outside a
         convex set, which then acts as a constraint. In a problem with an interval,
-        both may ask for λ as a further argument.
+        both get λ last if they require one more argument.
     function, weight, jac : optional
         As for `L1`, with one weight.
     """

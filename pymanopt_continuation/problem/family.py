@@ -35,7 +35,8 @@ class Family:
     controller : optional
         The family's own default, in the place of the solver's.
     has_knots : bool
-        Whether the path has corners. `solve` then makes its own predictions.
+        Whether the path has corners. It then has no tangents, and its own controller
+        makes the predictions and keeps the lengths of the steps.
     """
 
     risk = 1e-3

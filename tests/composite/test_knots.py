@@ -438,6 +438,16 @@ def test_no_saddle_enters_the_path(bound):
     assert "jump" not in kinds(SOLVER.run(problem(0.5, (1, -1))))
 
 
+@pytest.mark.parametrize("interval", [(1, -0.5), (-1, 1)])
+def test_a_steep_arrival_at_a_bound_is_continuous(interval):
+    problem = on_a_line(
+        lambda x, lam: x**3 / 3 - lam * x, 1.0, interval, bounds=[(0, None)]
+    )
+    result = SOLVER.run(problem)
+    assert knots(result) == pytest.approx([0], abs=1e-6)
+    assert all(step.continuous for step in result.path)
+
+
 def test_a_linear_program_leaps_at_its_knots():
     problem = CompositeProblem(
         Euclidean(2),

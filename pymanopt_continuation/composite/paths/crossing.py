@@ -23,7 +23,8 @@ SUSPECT = 4e-5
 # A part counts as at least this share of its unit, since it may be at zero.
 LEAST_SIZE = 0.1
 
-# A move is abrupt if it is this many times longer than that of the step beside it.
+# A move is abrupt if it is this many times longer than that of the crossing beside it.
+# A square root, the steepest that is continuous as a rule, reaches 2.4.
 ABRUPT = 10
 
 # Solves at a λ, starting from the node beyond a crossing. None stands for a failure.
@@ -91,13 +92,19 @@ def _motion(
         if abs(back.cost - last.cost) > doubt:
             return Motion.JUMP
 
+    # A path that was steep already is closing in on a singular point.
+    has_history = len(piece.nodes) > 1
+    if has_history and miss <= ABRUPT * distance(last.point, prediction):
+        return Motion.CONTINUOUS
+
+    # A move that stops as abruptly as it began is a leap, provided that the way back is
+    # open. At the end of the interval there is nothing ahead, and it has stopped too.
     ahead = solve(2 * node.parameter - last.parameter)
     if ahead is not None and miss > ABRUPT * distance(node.point, ahead.point):
         return Motion.JUMP if back is None else Motion.LEAP
 
-    # At a pitchfork the point sets off abruptly, with no change of the active set.
-    was_slow = len(piece.nodes) > 1 and miss > ABRUPT * distance(last.point, prediction)
-    return Motion.JUMP if was_slow and not is_knot else Motion.CONTINUOUS
+    # One that goes on is a steep piece after a knot, or else a pitchfork's new branch.
+    return Motion.JUMP if has_history and not is_knot else Motion.CONTINUOUS
 
 
 def _place(piece: Piece, node: Node) -> float:

@@ -1,5 +1,6 @@
 """A composite problem with an interval, as a path for the solver's loop."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,8 @@ from ...tracking.control import FixedSteps
 from ...tracking.records import Step
 from ...tracking.result import ContinuationResult
 from ...tracking.run import Start
+from .approach import Approaching, StopSteps
 from .node import Solved
-from .piece import Piece
 from .sizes import path_scale
 from .solver import SharpeningAt, WarmSolver
 from .steps import KnotSteps
@@ -23,8 +24,13 @@ from .steps import KnotSteps
 class CompositePath(Family):
     """λ is the user's, and every step is a solution.
 
-    Its `derivatives` are those of the smooth cost alone.
+    Its `derivatives` are those of the smooth cost alone. The solver calls `begin`,
+    which makes the `WarmSolver`, and then hands over its settings by `controller_for`
+    and `corrector_for`, before the first `solve`.
     """
+
+    _solver: WarmSolver
+    _steps: Approaching
 
     is_fixed = False
     judges_itself = True
@@ -41,6 +47,7 @@ class CompositePath(Family):
         self._scale = partial(path_scale, interval, moves_weights)
         self._sharpening_at = sharpening_at
         self._limit: float | None = None
+        self._earlier: ContinuationResult | None = None
         self._examines = True
         self._is_started = False
 
@@ -57,7 +64,7 @@ class CompositePath(Family):
         solver.examines = self._examines
         return solver
 
-    def controller_for(self, given: Any) -> KnotSteps:
+    def controller_for(self, given: Any) -> Approaching:
         """Take the settings of `AdaptiveSteps`. A grid is landed on, as stops are."""
         if given is None or isinstance(given, FixedSteps):
             given = AdaptiveSteps()
@@ -68,15 +75,20 @@ class CompositePath(Family):
                 "'stops' or AdaptiveSteps(), or leave it out."
             )
         self._solver.follows_closely = given.detect_jumps
-        self._steps = KnotSteps(self._solver, given, self._scale)
-        for event in self._earlier.events[::-1] if self._earlier else ():
-            if event.kind == "knot":  # The earlier run may have stopped within it.
-                self._steps.last_knot = event.parameter
-                break
+        if not given.detect_jumps:
+            self._steps = StopSteps(self._solver, given, self._scale)
+            return self._steps
+        events = self._earlier.events if self._earlier else ()
+        knots = [math.inf, *(e.parameter for e in events if e.kind == "knot")]
+        self._steps = KnotSteps(self._solver, given, self._scale, knots[-1])
         return self._steps
 
     def corrector_for(self, given: Corrector | None, examines: bool) -> Corrector:
-        """Keep a user's corrector for the smoothing that leads to the first step."""
+        """Keep a user's corrector for the smoothing that leads to the first step.
+
+        The loop only asks what kind of corrector the result is, since `solve` does not
+        use the loop's.
+        """
         self._solver.corrector = given
         self._solver.examines = self._examines = examines
         return self._solver.newton
@@ -84,13 +96,14 @@ class CompositePath(Family):
     def solve(
         self, lam: float, start: Point, correct: Any, limit: float | None
     ) -> Solved:
-        """Predict along the present piece, and solve."""
+        """Solve from the run's start, and after that from the controller's guess."""
         if self._is_started:
             return self._steps.solve(self.derivatives.geometry, lam)
         known = self._earlier.multipliers if self._earlier else None
         solved = self._solver.first(lam, start, known)
-        if solved.node is not None:
-            self._steps.piece, self._is_started = Piece.first(solved.node), True
+        if solved.converged and solved.node is not None:
+            self._steps.begin(solved.node)
+            self._is_started = True
         return solved
 
     def solve_beside(self, step: Step, lam: float, start: Point, work: Work) -> Solved:

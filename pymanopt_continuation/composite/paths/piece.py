@@ -1,4 +1,15 @@
-"""The nodes on one piece of the path, and what polynomials through them foretell."""
+"""The nodes on one piece of the path, and what polynomials through them foretell.
+
+Only its distance tells whether a switch is free, as multipliers need not be unique.
+
+==============  =================  ===================================================
+at the last node, a switch is      at the next it is free if its distance exceeds
+---------------------------------  ---------------------------------------------------
+free            with a distance    its noise: rounding, or the gap that the solve left
+held            with a slack       the same, since the slack has foretold the change
+weakly held     with neither       `PLAIN` too, since it may stay so along the piece
+==============  =================  ===================================================
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,25 +32,25 @@ KEPT = 12
 # A margin below this share of its size is rounding error.
 ROUNDING = 1e-14
 
-# A switch with no slack may sit on its edge along a whole piece. Then only a distance
-# above this share of its size counts, which the solver's own error does not reach.
+# A distance above this share of its size is more than the solver's own error.
 PLAIN = 1e-9
 
-# A slack below this share of its force is none.
+# A slack below this share of its force is rounding error.
 NO_SLACK = 1e-13
 
 # A gap above this share of its row's size is more than a converged solve leaves.
 OPEN_GAP = 1e-11
 
-# The margins' polynomials are sampled at so many places in a step.
+# The margins' polynomials are sampled at so many places in a step. A cubic has at most
+# one dip, and one between two samples is within its error.
 SAMPLES = 16
 
-# Their zeros are found to this share of the step.
+# Their zeros are found to this share of the step, which is far below a crossing.
 PRECISION = 1e-12
 
 # A response that misses its prediction by this has leapt. A leap is about one, and the
 # step control keeps a smooth response far nearer.
-LEAP = 0.1
+RESPONSE_LEAP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +63,8 @@ class Piece:
     @classmethod
     def first(cls, node: Node) -> "Piece":
         """Return the piece that a run starts on."""
-        if node.switches is None:
-            return cls((node,), np.zeros(0, bool))
-        return cls((node,), node.switches.distances > _plain(node.switches))
+        switches = _switches(node)
+        return cls((node,), switches.distances > _plain(switches))
 
     @property
     def last(self) -> Node:
@@ -71,11 +81,9 @@ class Piece:
 
     def freed(self, node: Node) -> np.ndarray:
         """Tell which switches do not hold at a node just beyond the last."""
-        before, after = self.last.switches, node.switches
-        if before is None or after is None:
-            return self.is_free
-        was_on_edge = ~self.is_free & _is_on_edge(before)
-        return after.distances > np.where(was_on_edge, _plain(after), _noise(after))
+        before, after = _switches(self.last), _switches(node)
+        was_weak = ~self.is_free & _has_no_slack(before)
+        return after.distances > np.where(was_weak, _plain(after), _noise(after))
 
     def changed(self, node: Node) -> np.ndarray:
         """Tell which switches differ at a node. A kink may appear or vanish freely."""
@@ -89,27 +97,28 @@ class Piece:
         """
         changed = self.changed(node)
         if is_end:
-            changed &= ~(self.is_free & _is_on_edge(_switches(node)))
+            changed &= ~(self.is_free & _has_no_slack(_switches(node)))
         return bool(changed.any()) or self.response_error(node) > 1
 
     def may_have_left_before(self, node: Node) -> bool:
         """Tell whether the changed switches may never have held on this piece.
 
-        They have let go, and either held by no force or at a node with an open gap.
-        Just past a vertex, that gap is all that shows one held row too many.
+        That is so if all of them have let go, and were weakly held throughout. It is
+        also so if a node had an open gap: just past a vertex the solver may hold one
+        row too many, and the certificate allows the tiny gap that this leaves.
         """
         changed, known = self.changed(node), list(map(_switches, self.nodes))
         if not changed.any() or self.is_free[changed].any():
             return False
         had_gap = any(switches.error > OPEN_GAP for switches in known)
-        return had_gap or all(_is_on_edge(s)[changed].all() for s in known)
+        return had_gap or all(_has_no_slack(s)[changed].all() for s in known)
 
-    def has_new_edge(self, node: Node) -> bool:
+    def has_become_weak(self, node: Node) -> bool:
         """Tell whether a multiplier has used up its slack, though its switch holds.
 
         The multipliers are then not unique, and others have begun to take the load.
         """
-        before, after = (_is_on_edge(_switches(n)) for n in (self.last, node))
+        before, after = (_has_no_slack(_switches(n)) for n in (self.last, node))
         return bool(np.any(~self.is_free & after & ~before))
 
     def response_error(self, node: Node) -> float:
@@ -119,7 +128,7 @@ class Piece:
         nodes = self._guides(node.parameter)
         weights = _weights(nodes, [node.parameter])[0]
         expected = weights @ [_switches(n).responses for n in nodes]
-        return float(np.abs(_switches(node).responses - expected).max() / LEAP)
+        return float(np.abs(_switches(node).responses - expected).max() / RESPONSE_LEAP)
 
     def order(self, lam: float) -> int:
         """Return the power of the step with which the prediction's error grows."""
@@ -223,7 +232,7 @@ def _switches(node: Node) -> Switches:
     return node.switches
 
 
-def _is_on_edge(switches: Switches) -> np.ndarray:
+def _has_no_slack(switches: Switches) -> np.ndarray:
     return ~(switches.slacks > NO_SLACK * switches.forces)
 
 

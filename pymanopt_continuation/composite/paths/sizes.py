@@ -44,6 +44,11 @@ class Sizes(NamedTuple):
         """Return the sizes at the start of a path."""
         return cls(units, units, units)
 
+    def are_outgrown(self, functions: Functions, point: Point) -> bool:
+        """Tell whether the entries at zero need new units at a point."""
+        own = functions.geometry.part_sizes(point)
+        return bool(np.any(own > OUTGROWN * self.surveyed.sizes))
+
     def after_step(self, functions: Functions, point: Point, step: float) -> "Sizes":
         """Fit the sizes to a point that lies this share of λ's scale further on.
 
@@ -52,7 +57,7 @@ class Sizes(NamedTuple):
         """
         own, surveyed = functions.geometry.part_sizes(point), self.surveyed
         widest = self.widest.resized(np.maximum(self.widest.sizes, own))
-        if (own > OUTGROWN * surveyed.sizes).any():
+        if self.are_outgrown(functions, point):
             found = first_units(functions, point, widest).sizes
             widest = surveyed = widest.resized(np.maximum(widest.sizes, found))
         sizes = fitted(functions, widest, own, AT_ORIGIN).sizes
@@ -67,7 +72,8 @@ def path_scale(interval: tuple[float, float], moves_weights: bool, lam: float) -
     units of the entries are. So there the scale is λ itself, however small.
     """
     scale = parameter_scale(interval, lam)
-    if moves_weights and lam and 0 in interval:
+    has_end_at_zero = not all(interval)
+    if moves_weights and has_end_at_zero and lam:
         span = abs(interval[1] - interval[0])
         return min(scale, max(abs(lam), LEAST_WEIGHT * span))
     return scale

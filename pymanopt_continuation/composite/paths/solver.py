@@ -93,7 +93,9 @@ class WarmSolver:
         guess = Guess(point, [0 * block.value(point) for block in self._blocks])
         if self._functions.geometry.is_vector_space:
             nearby = self.solve(parameter, guess, None, MEANT)
-        else:  # Far from a solution, the predictor would make its matrices in vain.
+        else:
+            # On a curved manifold the model is seldom convex far from a solution, so
+            # the predictor would make its matrices only to give up.
             sizes = Sizes.first(self._method.first_units)
             nearby = self._corrected(guess, sizes, MEANT, is_near=False)
         if nearby.converged:
@@ -134,7 +136,7 @@ class WarmSolver:
         """Improve a guess by the predictor, and correct it unless it is then certified.
 
         Sizes are those of a node that is `near`. The solve is given up once it moves a
-        part by `reach` times its unit.
+        part by `reach` times its unit, unless the predictor finds the cost convex.
         """
         self._functions.move_to(parameter)
         guess = guess._replace(point=self._functions.bounds.clip(guess.point))
@@ -160,7 +162,12 @@ class WarmSolver:
     def _from_prediction(
         self, prediction: Prediction, sizes: Sizes, reach: float
     ) -> Solved:
-        """Take a prediction as it is if that is sound, and else correct it."""
+        """Take a certified prediction as it is, unless it may be a saddle.
+
+        Otherwise the method of multipliers corrects and examines it. If its Hessian was
+        semidefinite and that finds nothing lower, the minimiser is not unique. Then the
+        prediction stands, since the correction may have wandered.
+        """
         sizes = sizes.after_step(self._functions, prediction.point, 0.0)
         certified = self._certified(prediction, sizes)
         if certified and (prediction.is_minimum or not self.examines):
@@ -169,8 +176,6 @@ class WarmSolver:
         corrected = self._corrected(guess, sizes, reach, is_near=True)
         if not (certified and corrected.node and prediction.is_minimum is None):
             return corrected
-        # It had only to be examined. If that found no way down, the minimiser is not
-        # unique, and the correction may have wandered.
         if corrected.cost < certified.cost - LOWER * corrected.node.energy:
             return corrected
         return replace(certified, is_minimum=corrected.is_minimum)
@@ -232,10 +237,14 @@ class WarmSolver:
             method.verdict.attempt = correction.point
             return _solved(replace(correction, failure=method.verdict), None)
         point = self._sharpening.shown(0.0, correction.point)
-        grown = sizes.after_step(functions, point, 0.0)
-        if grown.surveyed is not sizes.surveyed:  # Stale units loosen the certificate.
-            multipliers = self._sharpening.findings_at(0.0, point)["multipliers"]
-            return self._corrected(Guess(point, multipliers), grown, reach, is_near)
+        if sizes.are_outgrown(functions, point):
+            # Stale units loosen the certificate. The new ones fit the point, so this
+            # is done once.
+            guess = Guess(
+                point, self._sharpening.findings_at(0.0, point)["multipliers"]
+            )
+            sizes = sizes.after_step(functions, point, 0.0)
+            return self._corrected(guess, sizes, reach, is_near)
         cost = functions.smooth_cost(point) + functions.terms_cost(point)
         correction = replace(correction, point=point, cost=cost)
         return _solved(correction, self._last_node(correction, 0.0, sizes))

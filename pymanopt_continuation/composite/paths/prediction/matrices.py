@@ -21,7 +21,8 @@ from .rows import Layout
 # its pattern is known.
 SPARSE = 0.05
 
-# The columns of at most so many entries are kept although those are held.
+# The columns of at most so many entries are kept although those are held, which bounds
+# the memory.
 MAX_IDLE = 1024
 
 # A vector's images under the Hessian and under the Jacobian.
@@ -116,9 +117,9 @@ class Matrices:
             hessian = functions.smooth.ambient_hessian(point, functions.parameter)
         by_block = [
             block.ambient_products(point, layout.part(block, at.multipliers))
-            for block in layout.mapped
+            for block in layout.mapped_blocks
         ]
-        rest = [block for block in layout.mapped if not block.knows_curvature]
+        rest = [block for block in layout.mapped_blocks if not block.knows_curvature]
 
         def field(x: Point) -> Array:
             pull = self.pull(x, at.multipliers, rest)

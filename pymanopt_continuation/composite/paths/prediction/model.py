@@ -40,7 +40,8 @@ RADIUS_SHARE = 2 / 3
 # At a saddle there is no slope to follow, and the step takes this share of it.
 KICK = 0.1
 
-# A step is solved for at most so often, each time with more rows held.
+# A step is solved for at most so often, each time with more rows held. After that a
+# new model serves better.
 MAX_PASSES = 12
 
 # Rows that reach their ends within this factor of the first are held with it. In a
@@ -80,7 +81,7 @@ class Model:
         Of the Lagrangian, less the entries' own slopes; and of the mapped rows.
     energy : float
         The cost's change over a move of the point's size.
-    equations : int
+    equation_count : int
         How many of the last rows are the manifold's own.
     """
 
@@ -91,7 +92,7 @@ class Model:
     hessian: Array
     jacobian: Array
     energy: float
-    equations: int
+    equation_count: int
 
     @property
     def mapped(self) -> slice:
@@ -208,7 +209,7 @@ class Model:
         for _ in range(REFINEMENTS if len(step) else 0):
             # The manifold's equations keep the penalty's give. Without it, an entry
             # that they pin would move by rounding, of either sign, and be held again.
-            forces[len(forces) - self.equations :] = 0
+            forces[len(forces) - self.equation_count :] = 0
             pull = (forces + STIFFNESS * (jacobian @ step + offsets)) @ jacobian
             residual = gradient + hessian @ step + shift * step + pull
             step = step - lapack.dpotrs(factor, residual, lower=True)[0]

@@ -35,17 +35,18 @@ MAX_ITERATIONS = 60
 # which must be far better than the certificate asks.
 SOLVED = 1e-12
 
+# This one will do once an iteration no longer halves it.
+STALLED = 1e-9
+
 # A constraint's residual counts so many times. An entry that it pins to a bound must
 # end there but for rounding.
 FEASIBILITY = 100
 
-# This one will do once an iteration no longer halves it.
-STALLED = 1e-9
-
 # Below this residual, negative curvature means a saddle.
 CRITICAL = 1e-5
 
-# A step moves each part by at most this share of its size, at first.
+# A step moves each part by at most this share of its size, at first. That is also how
+# far it looks for the next basin, and on a manifold how far the model holds.
 FIRST_RADIUS = 0.1
 
 # For Euclidean entries that grows by this factor after each convex step that it has
@@ -158,7 +159,8 @@ class NewtonPredictor:
         """
         if self._is_retired:
             return None
-        with suppress(np.linalg.LinAlgError, _TooLarge):
+        # An iterate may lie off the manifold, where a user's factorisation may fail.
+        with suppress(np.linalg.LinAlgError, _Unsuited):
             return self._predict(guess, units.sizes[self._manifold.parts], reach)
         return None
 
@@ -212,7 +214,7 @@ class NewtonPredictor:
         energy = float(np.max(sizes * (now.terms + abs(given[entries])))) or 1.0
         gradient = now.gradient + given[self._equations] @ now.normals
         now = replace(now, multipliers=given, gradient=gradient)
-        if not layout.mapped:
+        if not layout.mapped_blocks:
             return now, energy
 
         model = self._model(now, energy)
@@ -234,18 +236,18 @@ class NewtonPredictor:
         """Evaluate the functions. Only the held mapped rows keep their multipliers."""
         layout, entries, point = self._layout, self._entries, unflatten(like, x)
         normals = self._manifold.normals(x)
-        mapped = (block.value(point).ravel() for block in layout.mapped)
+        mapped = (block.value(point).ravel() for block in layout.mapped_blocks)
         values = np.concatenate([x, *mapped, normals @ x / 2 - self._manifold.targets])
         multipliers = np.where(segments.is_held, multipliers, segments.slopes)
         cost = self._matrices.cost_gradient(point)
-        pull = self._matrices.pull(point, multipliers, layout.mapped)
+        pull = self._matrices.pull(point, multipliers, layout.mapped_blocks)
         gradient = cost + pull + multipliers[self._equations] @ normals
         is_held = segments.is_held[entries]
         multipliers[entries][is_held] = -gradient[is_held]
         sizes = sizes.copy()
         sizes[entries] = np.maximum(sizes[entries], abs(x))
         if not np.isfinite(gradient.sum() + values.sum()):
-            raise np.linalg.LinAlgError("The functions are not finite.")
+            raise _Unsuited
         terms = abs(cost) + abs(pull)
         return Iterate(
             point, values, multipliers, segments, sizes, gradient, terms, normals
@@ -264,7 +266,7 @@ class NewtonPredictor:
         entries = np.flatnonzero(~now.segments.is_held[self._entries])
         mapped = layout.size - layout.entries
         if len(entries) > MAX_FREE or mapped * len(entries) > MAX_JACOBIAN:
-            raise _TooLarge
+            raise _Unsuited
         hessian, jacobian = self._matrices.in_entries(entries, self._place(now))
         if len(now.normals):
             forces = now.multipliers[self._equations]
@@ -272,7 +274,7 @@ class NewtonPredictor:
             jacobian = np.vstack([jacobian, now.normals[:, entries]])
         if not np.isfinite(hessian.sum() + jacobian.sum()):
             self._matrices.clear()
-            raise np.linalg.LinAlgError("The derivatives are not finite.")
+            raise _Unsuited
         gradient = now.gradient[entries]
         return Model(
             entries,
@@ -309,7 +311,7 @@ class NewtonPredictor:
         offsets = abs(now.values - np.clip(now.values, segments.low, segments.high))
         terms = abs(model.jacobian) @ own + LEAST_FORCE * now.sizes[mapped]
         feasibility = offsets[mapped] / (terms + abs(now.values[mapped]))
-        feasibility[: len(feasibility) - model.equations] *= FEASIBILITY
+        feasibility[: len(feasibility) - model.equation_count] *= FEASIBILITY
         residual = max(stationarity.max(), np.fmax.reduce(feasibility, initial=0))
 
         least, largest = rows.subgradients(segments.low)
@@ -333,7 +335,7 @@ class NewtonPredictor:
         if not error <= tolerance:
             if self._matrices.are_large_and_sparse():
                 self._is_retired = True
-                raise _TooLarge
+                raise _Unsuited
             self._matrices.clear()
 
     def _finished(
@@ -358,5 +360,5 @@ class NewtonPredictor:
         )
 
 
-class _TooLarge(Exception):
-    """So many entries are free that dense matrices would not pay."""
+class _Unsuited(Exception):
+    """Dense matrices would not pay, or the functions are not finite."""

@@ -64,7 +64,9 @@ class Layout:
             self.size = max(self.size, self.slices[block].stop)
         self.equations = slice(self.size, self.size + equations)
         self.size += equations
-        self.mapped = [b for b in blocks if not b.on_point and all(self.shapes[b])]
+        self.mapped_blocks = [
+            b for b in blocks if not b.on_point and all(self.shapes[b])
+        ]
 
     @staticmethod
     def suits(block: Block, point: Point) -> bool:
