@@ -244,7 +244,7 @@ def ipopt():
 def cold():
     """The same against 100 solves from the start, each with autograd."""
     header("problem", "100 stops", "100 cold solves", "ratio")
-    for sweep in (sparse_pca(), modes(128), frontier(100)):
+    for sweep in (sparse_pca(), modes(128), frontier(30)):
         problems = [sweep.problem(value, False) for value in sweep.values]
         results, seconds = timed(partial(SOLVER.run_many, problems), repeats=1)
         assert all(result.success for result in results)

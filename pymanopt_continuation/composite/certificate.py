@@ -47,13 +47,14 @@ LAST_FALL = 1e-15
 class Residuals(NamedTuple):
     """The largest relative residuals. Each is `PROMISED` at what is allowed.
 
-    `energy` is the size of the terms of the cost's change, over the point's size. It
-    is infinite if the cost is flat, so that zero multipliers serve.
+    `energy` is the size of the terms of the cost's change, over the point's size.
+    `is_flat` says that the cost has no slope there, so that zero multipliers serve.
     """
 
     gap: float
     stationarity: float
     energy: float
+    is_flat: bool
 
     @property
     def worst(self) -> float:
@@ -93,9 +94,14 @@ def residuals(
     left = geometry.part_norms(x, bounds.without(gradient, held))
     stationarity = _largest_ratio(left, allowed)
     is_flat = not geometry.part_norms(x, smooth).any()
-    if is_flat and all(isinstance(block.term, Box) for block in envelopes):
-        # Zero multipliers serve, so these are noise.
-        stationarity, energy = 0.0, np.inf
+    is_flat &= all(isinstance(block.term, Box) for block in envelopes)
+    if is_flat:  # Zero multipliers serve, so these are noise.
+        stationarity = 0.0
+    elif stationarity > 1 and functions.parameter_size:
+        # Where a load is all but zero, so are the terms, but not their rounding.
+        loads = geometry.part_norms(x, functions.load(x))
+        stationarity = _largest_ratio(left, allowed + PROMISED * loads)
+        energy += float(np.linalg.norm(sizes * loads))
 
     smooth_energy, gaps = np.linalg.norm(sizes * (slopes + curving)), [0.0]
     for block, envelope in envelopes.items():
@@ -113,7 +119,8 @@ def residuals(
             allowed = allowed + PROMISED * np.abs(z).mean()
             allowed += ENTRY_PRECISION * smooth_energy / weight if weight else 0.0
         gaps.append(_largest_ratio(gap, allowed))
-    return Residuals(PROMISED * float(np.max(gaps)), PROMISED * stationarity, energy)
+    gap = PROMISED * float(np.max(gaps))
+    return Residuals(gap, PROMISED * stationarity, energy, is_flat)
 
 
 def borrowers(own: Array, units: Units, first_units: Units) -> Array:

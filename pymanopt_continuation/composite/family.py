@@ -1,6 +1,5 @@
 """A composite problem as a path for the solver's loop: the smoothing falls to 0."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -108,7 +107,7 @@ class Sharpening(Approach):
             envelopes = method.smoothed.envelopes(point, lam)
         found = found or method.residuals(point, envelopes)
         multipliers = multipliers_of(envelopes)
-        if found.energy == math.inf:
+        if found.is_flat:
             multipliers = {block: 0 * y for block, y in multipliers.items()}
         multipliers = with_kept_bounds(functions, point, multipliers, self.reported)
         for block in functions.blocks:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..geometry.arrays import Operator, Point, Tangent, leaves, rebuild
 from ..geometry.cache import PointCache
-from ..problem.derivatives import Derivatives
+from ..problem.sources import UserDerivatives
 from .blocks import Arrays, Block
 from .bounds import KeptBounds
 from .envelope import Array, Function
@@ -31,6 +31,9 @@ LEAST_SIZE = 1e-3
 # the way there.
 EDGE_SHARE = 1e-2
 
+# The load is differenced over this share of a large change of λ. Only its size matters.
+LOAD_STEP = 1e-2
+
 Multipliers = dict[Block, Array]
 
 
@@ -41,6 +44,8 @@ class Functions:
     ----------
     parameter : float
         The user's λ, which the functions ignore if the problem has no interval.
+    parameter_size : float
+        A large change of that, or 0 if there is no interval.
     differences_cost : bool
         Whether the smooth cost's Hessian is differenced here, within the bounds.
     is_single : bool
@@ -52,7 +57,7 @@ class Functions:
 
     def __init__(
         self,
-        smooth: Derivatives,
+        smooth: UserDerivatives,
         blocks: list[Block],
         bounds: KeptBounds,
         differences_cost: bool,
@@ -61,6 +66,7 @@ class Functions:
         self.smooth, self.blocks, self.bounds = smooth, blocks, bounds
         self.geometry, self.differences_cost = smooth.geometry, differences_cost
         self.is_single = self.has_edges = False
+        self.parameter_size = 0.0
         self._set_parameter(parameter)
 
     def _set_parameter(self, parameter: float) -> None:
@@ -90,6 +96,14 @@ class Functions:
     def smooth_gradient(self, point: Point) -> Tangent:
         """Return the Riemannian gradient of that."""
         return self.smooth_gradients(point)[0]
+
+    def load(self, point: Point) -> Tangent:
+        """Return what a large change of the user's λ adds to that gradient."""
+        low, high = sorted(self.smooth.interval)
+        step = LOAD_STEP * self.parameter_size
+        step = step if self.parameter < (low + high) / 2 else -step
+        other = self.smooth.gradients(point, self.parameter + step)[0]
+        return (other - self.smooth_gradient(point)) / LOAD_STEP
 
     def smooth_change(self, x: Point, gradient: Tangent, move: Tangent) -> Tangent:
         """Return how that `gradient` changes over a move, turned inward at bounds."""

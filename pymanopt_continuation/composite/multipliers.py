@@ -224,7 +224,8 @@ class MethodOfMultipliers:
             return found.worst
         # The gain of the last Newton step is quadratic in the error.
         fall = self.newton.outcome.fall
-        share = np.divide(fall, LAST_FALL * found.energy) if fall > 0 else 0.0
+        energy = math.inf if found.is_flat else found.energy
+        share = np.divide(fall, LAST_FALL * energy) if fall > 0 else 0.0
         return float(np.maximum(found.worst, PROMISED * math.sqrt(share)))
 
     def _standing(self, error: float, last_error: float) -> Standing:
@@ -308,7 +309,9 @@ class MethodOfMultipliers:
         smoothed, last = self.smoothed, self.solution
         if last and (lam < last.parameter or not lam):
             old, multipliers = smoothed.scales, multipliers_of(last.envelopes)
-            scales = remeasured(self.functions, old, last.point, multipliers, last.gap)
+            # A path has fitted its units already, and an endless gap lets none shrink.
+            gap = math.inf if self._is_on_path else last.gap
+            scales = remeasured(self.functions, old, last.point, multipliers, gap)
             penalty = self._penalty.rescaled(old, scales)
             self._retune(scales, replace(penalty, estimates=multipliers))
             if start is not last.point:  # It is a prediction, which may be no better.

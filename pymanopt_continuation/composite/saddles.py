@@ -1,5 +1,6 @@
 """The second-order test: a way down from a KKT point that is no minimum."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ WEAK = 1e-7
 # A way down is tried at these shares of the point's size. A stiff constraint that
 # curves allows only the short ones.
 LENGTHS = 0.3 ** np.arange(1.0, 13.0)
+
+# Up to this share, second order is enough to follow a curved constraint.
+MAX_BENT = 1e-2
 
 # It counts if the cost falls by this share of the energy, which is beyond rounding.
 LEAST_FALL = 1e-13
@@ -42,7 +46,8 @@ def examine(
     """Look for negative curvature among the moves that no active constraint resists.
 
     The softest direction is tried as well, and may lead over a ridge. A path that
-    `stays` with its minimiser tries that only if it has no curvature.
+    `stays` with its minimiser tries that only if it has no curvature. It must also see
+    a saddle while that is shallow, so its probes follow curved constraints.
     """
     geometry, bounds, lam = smoothed.geometry, smoothed.bounds, task.problem.parameter
     scales = smoothed.scales
@@ -68,7 +73,9 @@ def examine(
             softest = spectrum.null_vectors if stays else spectrum.vectors
             for vector in (*softest[:1], _unseen_move(smoothed, matrix)):
                 way = bounds.without(vector, fixed)
-                if (lower := _lower_point(smoothed, point, lam, way)) is not None:
+                if (
+                    lower := _lower_point(smoothed, point, lam, way, False)
+                ) is not None:
                     return Examination(lower)
             # On a bound, a cost may have an infinite curvature.
             is_on_bound = bounds.touched(point) & ~fixed
@@ -77,7 +84,7 @@ def examine(
             fixed = fixed | is_on_bound
             continue
         way = bounds.without(spectrum.downhill, fixed)
-        if (lower := _lower_point(smoothed, point, lam, way)) is not None:
+        if (lower := _lower_point(smoothed, point, lam, way, stays)) is not None:
             return Examination(lower)
         crossed = [bounds.blocked(point, sign * way) & ~fixed for sign in (1.0, -1.0)]
         fewer = min(crossed, key=np.count_nonzero)
@@ -101,7 +108,7 @@ def _unseen_move(smoothed: Smoothed, matrix: NewtonMatrix) -> Tangent:
 
 
 def _lower_point(
-    smoothed: Smoothed, x: Point, lam: float, way: Tangent
+    smoothed: Smoothed, x: Point, lam: float, way: Tangent, bends: bool
 ) -> Point | None:
     """Return the first point along a direction, either way, that is plainly lower."""
     extent = np.max(smoothed.geometry.part_norms(x, way) / smoothed.units.sizes)
@@ -110,10 +117,39 @@ def _lower_point(
     least = LEAST_FALL * max(smoothed.scales.energy, abs(cost))
     if smoothed.functions.is_single:
         least *= LEAST_SINGLE_FALL / LEAST_FALL
+    bent_cost = _bent_cost(smoothed, x, lam, way) if bends and extent else None
     for multiple in (LENGTHS / extent).tolist() if extent else ():
-        for sign in (1.0, -1.0):
-            point = smoothed.bounds.moved(x, sign * multiple * way)
+        for t in (multiple, -multiple):
+            point = smoothed.bounds.moved(x, t * way)
+            value = smoothed.cost(point, lam)
+            if bent_cost is not None and multiple * extent <= MAX_BENT:
+                value = min(value, bent_cost(point, t))
             # The slope that is left does not make a saddle.
-            if smoothed.cost(point, lam) < cost - least - 2 * multiple * slope:
+            if value < cost - least - 2 * multiple * slope:
                 return point
     return None
+
+
+def _bent_cost(
+    smoothed: Smoothed, x: Point, lam: float, way: Tangent
+) -> Callable[[Point, float], float]:
+    """Return the cost at x + t·way, as if that bent to keep each z on its tangent line.
+
+    To second order, bending back costs the multiplier times what z has missed that by.
+    """
+    functions, lines = smoothed.functions, []
+    for block, envelope in smoothed.envelopes(x, lam).items():
+        products = functions.products(block, x, envelope.multiplier, smoothed.units)
+        lines.append((block, block.value(x), products(way)[0], envelope.multiplier))
+
+    def cost(point: Point, t: float) -> float:
+        total = functions.smooth_cost(point)
+        for block, z, rate, multiplier in lines:
+            straight, width = z + t * rate, smoothed.widths[block]
+            total += block.term._envelope(
+                straight, width.at(lam), width.shift(lam)
+            ).value
+            total += np.vdot(multiplier, block.value(point) - straight).real
+        return total
+
+    return cost

@@ -40,7 +40,9 @@ def _usual(sizes: Array) -> float:
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
 
-def first_units(functions: Functions, start: Point, known: Units) -> Units:
+def first_units(
+    functions: Functions, start: Point, known: Units, noise: float = 0.0
+) -> Units:
     """Improve the `known` units where an entry is zero or tiny, from the functions.
 
     ================  ==========================================================
@@ -51,6 +53,8 @@ def first_units(functions: Functions, start: Point, known: Units) -> Units:
     zero              its reach, within the room between its bounds
     zero, no reach    that room if it is finite, or else the usual size
     ================  ==========================================================
+
+    An entry below the share `noise` of its reach counts as zero.
     """
     geometry, bounds = functions.geometry, functions.bounds
     if not bounds.has_entries:
@@ -67,7 +71,8 @@ def first_units(functions: Functions, start: Point, known: Units) -> Units:
 
     raised = np.clip(np.where(has_reach, reach, 0), sizes, np.maximum(sizes, usual))
     for_others = np.where(bounds.is_entry, raised, sizes)
-    units = Units(geometry, np.where(sizes > 0, for_others, for_zeros))
+    least = noise * np.where(bounds.is_entry & has_reach, reach, 0)
+    units = Units(geometry, np.where(sizes > least, for_others, for_zeros))
     return _cut_down(functions, start, units, energy)
 
 

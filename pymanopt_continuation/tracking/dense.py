@@ -8,7 +8,7 @@ from ..geometry import Geometry
 from ..geometry.arrays import Point, flatten
 from ..geometry.interpolation import Node, interpolate
 from ..geometry.pinning import pinned
-from .records import Step, is_smooth, node, position
+from .records import Course, Step, is_smooth, node, position
 
 # The conditions that fix a cubic.
 CUBIC = 4
@@ -80,7 +80,9 @@ def _polynomial(
         return interpolate(geometry, nodes, at)
     spacing = LEAST_SPACING * abs(position(last) - position(first))
     behind = _neighbours(steps, index - 1, -1, spacing)
-    ahead = _neighbours(steps, index, 1, spacing)
+    ahead = []
+    if last._course is not Course.PREDICTED:
+        ahead = _neighbours(steps, index, 1, spacing)
     nodes += sorted(behind + ahead, key=lambda n: abs(n.time - at))[:CUBIC]
     if len(nodes) >= CUBIC or not first.continuous:  # A tangent at a jump may be noise.
         nodes = [Node(n.time, n.point) for n in nodes]

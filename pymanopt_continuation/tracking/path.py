@@ -134,6 +134,8 @@ class Path(Sequence[Step]):
             if at != position(step):
                 point = between(self._geometry, steps, index, at)[1]
                 is_unseen = step._course is Course.UNSEEN
+            if is_unseen:  # Come from the side that the run came from.
+                step, point = steps[index - 1], steps[index - 1].point
             if is_unseen or not isinstance(refine, bool | np.bool_) or refine:
                 point = self._refined(refine, step, lam, point)
             points.append(copied(point))

@@ -31,6 +31,8 @@ class Course(Enum):
     """What is known of the path between a step and the one before it."""
 
     SMOOTH = auto()
+    # It is smooth as seen from the steps before. Those after it were never compared.
+    PREDICTED = auto()
     # The step is of the finest length, and the active set changes within it.
     CORNER = auto()
     # It may have any number of knots and jumps, since none was looked for.
@@ -152,7 +154,7 @@ class Step:
 
 def is_smooth(step: Step) -> bool:
     """Tell whether a polynomial may join a step to the one before it."""
-    return step.continuous and step._course is Course.SMOOTH
+    return step.continuous and step._course in (Course.SMOOTH, Course.PREDICTED)
 
 
 def position(step: Step) -> float:

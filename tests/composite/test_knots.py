@@ -30,7 +30,7 @@ from tests.cases import FOLD, solver
 from tests.composite import instances, paths
 from tests.composite.paths import itself, knots
 
-SOLVER, STOPS = solver(), solver(steps="stops")
+SOLVER, STOPS = solver(max_time=60), solver(steps="stops", max_time=60)
 
 
 def kinds(result):
@@ -312,19 +312,19 @@ def test_a_constraint_reaches_a_planted_point_on_every_manifold(manifold):
     target = features(*leaves(planted))
     normal = np.random.standard_normal(target.size)
 
-    def height(*arguments):
+    def level(*arguments):
         return normal @ (features(*arguments[:-1]) - target) - arguments[-1]
 
     problem = CompositeProblem(
         manifold,
         lambda *arguments: anp.sum((features(*arguments[:-1]) - target) ** 2),
-        constraints=NonlinearConstraint(height, -np.inf, 0),
+        constraints=NonlinearConstraint(level, -np.inf, 0),
         interval=(0.03, -0.02),
     )
     result = SOLVER.run(problem, initial_point=planted)
     assert knots(result) == pytest.approx([0], abs=5e-8)
-    assert height(*leaves(result.point), -0.02) == pytest.approx(0, abs=1e-8)
-    assert height(*leaves(result.path(-0.01)), -0.01) == pytest.approx(0, abs=1e-3)
+    assert level(*leaves(result.point), -0.02) == pytest.approx(0, abs=1e-8)
+    assert level(*leaves(result.path(-0.01)), -0.01) == pytest.approx(0, abs=1e-3)
     assert result.multipliers[0] > 0 and result.path[0].multipliers[0] == 0
 
 
@@ -436,6 +436,72 @@ def test_no_saddle_enters_the_path(bound):
     assert [e.parameter for e in result.events] == pytest.approx([0, 0.25], abs=2e-6)
     assert abs(result.path(0.04)) == pytest.approx([0.2], abs=1e-3)
     assert "jump" not in kinds(SOLVER.run(problem(0.5, (1, -1))))
+
+
+def beneath_a_parabola(**parts):
+    """The nearest point to (0, λ) leaves the vertex at λ = 1/2."""
+    return CompositeProblem(
+        Euclidean(2),
+        lambda x, lam: x[0] ** 2 + (x[1] - lam) ** 2,
+        interval=(0.1, 0.5002),
+        initial_point=np.zeros(2),
+        **parts,
+    )
+
+
+def height(x, lam):
+    return x[1] - x[0] ** 2
+
+
+def test_a_pitchfork_on_a_curved_constraint_is_located():
+    problem = beneath_a_parabola(constraints=NonlinearConstraint(height, -np.inf, 0))
+    (jump,) = SOLVER.run(problem, callback=lambda step: bool(step.events)).events
+    assert jump.kind == "jump" and jump.parameter == pytest.approx(0.5, abs=5e-7)
+
+
+def test_a_shallow_saddle_on_a_curved_kink_is_left():
+    result = STOPS.run(beneath_a_parabola(terms=GroupL1(height, weight=5)))
+    assert abs(result.point) == pytest.approx([2e-4**0.5, 2e-4], rel=1e-3)
+
+
+def test_a_jump_is_seen_from_a_point_with_no_gradient_left():
+    problem = on_a_line(
+        lambda x, lam: x**4 / 4 - 1.5 * x**2 - lam * x,
+        -1.8,
+        (-3, 3),
+        bounds=[(-1.8, 3)],
+    )
+    assert kinds(solver(steps=7).run(problem)) == ["knot", "jump"]
+
+
+def test_dense_output_of_a_point_far_smaller_than_any_guess():
+    """The plate of a capacitor on a spring, in metres and volts."""
+    spring, gap, area = 5.0, 2e-6, 8.854e-20
+    problem = on_a_line(
+        lambda x, v: spring * x**2 / 2 - area * v**2 / (2 * (gap - x)),
+        0.0,
+        (0, 8),
+        bounds=[(None, 0.8 * gap)],
+    )
+    path = SOLVER.run(problem).path
+    for volts in (0.3, 1, 3):
+        (x,) = path(volts)
+        assert 2 * spring * x * (gap - x) ** 2 / area == pytest.approx(volts**2, 1e-3)
+
+
+def test_a_load_may_grow_from_zero_although_the_forces_cancel():
+    def energy(sag):
+        return 2e7 * (anp.sqrt(1 + (0.1 - sag) ** 2) - np.hypot(1, 0.1)) ** 2
+
+    problem = on_a_line(
+        lambda x, load: energy(x) - load * x, 0.0, (0, 1e4), bounds=[(None, 0.01)]
+    )
+    assert knots(SOLVER.run(problem)) == pytest.approx([grad(energy)(0.01)])
+
+
+def test_between_stops_the_path_is_on_the_branch_that_it_came_by():
+    problem = on_a_line(well, -1.3, (-1, 1), bounds=[(-2, 2)])
+    assert STOPS.run(problem, stops=[0]).path(0.38) < -0.5
 
 
 @pytest.mark.parametrize("interval", [(1, -0.5), (-1, 1)])

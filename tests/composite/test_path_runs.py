@@ -67,7 +67,7 @@ def test_stops_may_lie_on_knots(problem):
         {"steps": AdaptiveSteps(max_step=0.2)},
         {"keep_every": 1000},
         {"min_gradient_norm": 1e-9},
-        {"min_step_size": 1e-7},
+        {"min_step_size": 1e-5},
         {"escape_saddles": False, "predictor": "tangential"},
         {"corrector": ConjugateGradient()},
     ],

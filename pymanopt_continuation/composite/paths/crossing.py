@@ -10,7 +10,7 @@ from ...geometry import Geometry
 from ...geometry.arrays import Point, flatten
 from ...geometry.pinning import pinned
 from ...problem.diagnosis import COST_ROUNDING
-from ...tracking.decisions import UNEVENTFUL, Passage
+from ...tracking.decisions import Passage
 from ...tracking.records import Course, Event
 from ..certificate import PROMISED
 from .node import Node
@@ -23,9 +23,16 @@ SUSPECT = 4e-5
 # A part counts as at least this share of its unit, since it may be at zero.
 LEAST_SIZE = 0.1
 
+# A point's own size counts as at least this share of its units. What dense output may
+# miss that by is still above rounding.
+LEAST_OWN_SIZE = 1e-10
+
 # A move is abrupt if it is this many times longer than that of the crossing beside it.
 # A square root, the steepest that is continuous as a rule, reaches 2.4.
 ABRUPT = 10
+
+# The passage to a node on the same piece.
+ALONG_PIECE = Passage(course=Course.PREDICTED)
 
 # Solves at a λ, starting from the node beyond a crossing. None stands for a failure.
 Solve = Callable[[float], Node | None]
@@ -38,6 +45,22 @@ def relative_distance(geometry: Geometry, a: Point, b: Point, *nodes: Node) -> f
         for node in nodes
     ]
     return float(np.max(geometry.part_distances(a, b) / np.max(sizes, axis=0)))
+
+
+def own_distance(geometry: Geometry, a: Point, b: Point, *nodes: Node) -> float:
+    """Return the same with the units shrunk, until one part fills its own."""
+    own = np.max([geometry.part_sizes(node.point) for node in nodes], axis=0)
+    units = nodes[-1].sizes.units.sizes
+    sizes = np.maximum(own, LEAST_SIZE * np.max(own / units) * units)
+    distances = geometry.part_distances(a, b)
+    return float(np.max(distances / np.maximum(sizes, LEAST_OWN_SIZE * units)))
+
+
+def is_abrupt(geometry: Geometry, last: Node, prediction: Point, node: Node) -> bool:
+    """Tell whether a node has missed its prediction by far more than that has moved."""
+    miss = relative_distance(geometry, prediction, node.point, last, node)
+    expected = relative_distance(geometry, last.point, prediction, last, node)
+    return miss > max(SUSPECT, ABRUPT * expected)
 
 
 class Motion(Enum):
@@ -56,7 +79,7 @@ def passage(geometry: Geometry, piece: Piece, node: Node, solve: Solve) -> Passa
     last, is_knot = piece.last, piece.is_left_at(node)
     motion = _motion(geometry, piece, node, is_knot, solve)
     if not (is_knot or motion is Motion.JUMP):
-        return Passage(course=Course.CORNER) if motion is Motion.LEAP else UNEVENTFUL
+        return Passage(course=Course.CORNER) if motion is Motion.LEAP else ALONG_PIECE
     lam = _place(piece, node)
     if motion is not Motion.CONTINUOUS:
         kind = "jump" if motion is Motion.JUMP else "knot"
@@ -84,17 +107,20 @@ def _motion(
     if miss <= SUSPECT:
         return Motion.CONTINUOUS
 
+    # A path that was steep already is closing in on a singular point, where even the
+    # energy may vanish.
+    has_history = len(piece.nodes) > 1
+    was_steep = has_history and not is_abrupt(geometry, last, prediction, node)
+    energy = max(n.energy for n in piece.nodes) if was_steep else last.energy
+
     # After a jump the point stays when λ returns, at another cost. The certificate
     # allows a slope along a set of minimisers, which accounts for a little.
     back = solve(last.parameter)
     if back is not None and distance(node.point, back.point) < chord / 2:
-        doubt = PROMISED * chord * last.energy + COST_ROUNDING * abs(last.cost)
+        doubt = PROMISED * chord * energy + COST_ROUNDING * abs(last.cost)
         if abs(back.cost - last.cost) > doubt:
             return Motion.JUMP
-
-    # A path that was steep already is closing in on a singular point.
-    has_history = len(piece.nodes) > 1
-    if has_history and miss <= ABRUPT * distance(last.point, prediction):
+    if was_steep:
         return Motion.CONTINUOUS
 
     # A move that stops as abruptly as it began is a leap, provided that the way back is

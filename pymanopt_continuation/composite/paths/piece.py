@@ -26,9 +26,6 @@ from ...tracking.dense import CUBIC, LEAST_SPACING
 from ..envelope import Array
 from .node import Guess, Node, Switches
 
-# A piece keeps so many nodes. The last few may be bunched before a knot.
-KEPT = 12
-
 # A margin below this share of its size is rounding error.
 ROUNDING = 1e-14
 
@@ -55,7 +52,7 @@ RESPONSE_LEAP = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The latest nodes, oldest first, and which switches do not hold on them."""
+    """The nodes so far, oldest first, and which switches do not hold on them."""
 
     nodes: tuple[Node, ...]
     is_free: np.ndarray
@@ -73,7 +70,7 @@ class Piece:
 
     def extended(self, node: Node) -> "Piece":
         """Add a node at which no switch has changed."""
-        return Piece((*self.nodes, node)[-KEPT:], self.freed(node))
+        return Piece((*self.nodes, node), self.freed(node))
 
     def following(self, node: Node) -> "Piece":
         """Return the next piece, which starts at a node."""

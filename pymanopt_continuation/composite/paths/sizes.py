@@ -23,6 +23,10 @@ LAG = 0.05
 # Once a part has grown by this factor, the entries at zero may need larger units too.
 OUTGROWN = 10
 
+# An entry of a solution that is below this share of what the functions suggest says
+# nothing of its unit. It is the solver's error, or has only just left zero.
+NOISE = 1e-5
+
 # A weight is taken to matter down to this share of its interval, where it is lost in
 # the rounding of the largest forces.
 LEAST_WEIGHT = 1e-15
@@ -40,8 +44,9 @@ class Sizes(NamedTuple):
     surveyed: Units
 
     @classmethod
-    def first(cls, units: Units) -> "Sizes":
-        """Return the sizes at the start of a path."""
+    def first(cls, functions: Functions, point: Point, known: Units) -> "Sizes":
+        """Return the sizes at the point that a path starts from."""
+        units = first_units(functions, point, known, NOISE)
         return cls(units, units, units)
 
     def are_outgrown(self, functions: Functions, point: Point) -> bool:
@@ -58,7 +63,7 @@ class Sizes(NamedTuple):
         own, surveyed = functions.geometry.part_sizes(point), self.surveyed
         widest = self.widest.resized(np.maximum(self.widest.sizes, own))
         if self.are_outgrown(functions, point):
-            found = first_units(functions, point, widest).sizes
+            found = first_units(functions, point, widest, NOISE).sizes
             widest = surveyed = widest.resized(np.maximum(widest.sizes, found))
         sizes = fitted(functions, widest, own, AT_ORIGIN).sizes
         lagging = math.exp(-step / LAG) * self.units.sizes

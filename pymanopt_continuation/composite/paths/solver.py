@@ -20,15 +20,18 @@ from ..envelope import Array, Envelope
 from ..family import Sharpening
 from ..scales import measured_in
 from ..smoothed import Envelopes, multipliers_of
-from ..start import first_units
 from .node import Guess, Node, Solved
-from .prediction import NewtonPredictor, Prediction
+from .prediction import NewtonPredictor, OutOfReach, Prediction
 from .sizes import Sizes
 from .switches import held_entries, switches
 
 # A start within this share of its size from a solution is meant to be that solution.
 # Smoothing might lead it into another basin.
 MEANT = 0.02
+
+# Where λ passes zero, the certificate allows for a load of this share of the interval.
+# That is an error in λ of a quarter of a crossing.
+LEAST_LOAD = 1e-3
 
 # A correction has found a lower point if the cost has fallen by this share of the
 # energy. Its gaps alone may account for less.
@@ -73,7 +76,15 @@ class WarmSolver:
         self._run = Run(
             Start(sharpening, 1.0, point, frozenset(), self._work, self._limit, None)
         )
+        self._move_to(parameter)
         self._predictor = NewtonPredictor.of(functions, self._blocks, point, self._work)
+
+    def _move_to(self, parameter: float) -> None:
+        functions = self._functions
+        functions.move_to(parameter)
+        first, last = functions.smooth.interval
+        least = LEAST_LOAD * abs(last - first) if first * last <= 0 else 0.0
+        functions.parameter_size = max(self._scale(parameter), least)
 
     @property
     def newton(self) -> Corrector:
@@ -82,7 +93,7 @@ class WarmSolver:
 
     def values(self, parameter: float, point: Point) -> tuple[float, float]:
         """Return the true cost at any point, and the norm of a smoothed gradient."""
-        self._functions.move_to(parameter)
+        self._move_to(parameter)
         return self._sharpening.values(0.0, point)
 
     def first(self, parameter: float, point: Point, known: list | None) -> Solved:
@@ -96,7 +107,7 @@ class WarmSolver:
         else:
             # On a curved manifold the model is seldom convex far from a solution, so
             # the predictor would make its matrices only to give up.
-            sizes = Sizes.first(self._method.first_units)
+            sizes = Sizes.first(self._functions, point, self._method.first_units)
             nearby = self._corrected(guess, sizes, MEANT, is_near=False)
         if nearby.converged:
             return nearby
@@ -126,8 +137,8 @@ class WarmSolver:
             failure=failure,
             is_minimum=last.is_minimum,
         )
-        units = first_units(self._functions, last.point, self._method.smoothed.units)
-        sizes = Sizes.first(units)
+        units = self._method.smoothed.units
+        sizes = Sizes.first(self._functions, last.point, units)
         return _solved(correction, self._last_node(correction, last.parameter, sizes))
 
     def solve(
@@ -138,10 +149,12 @@ class WarmSolver:
         Sizes are those of a node that is `near`. The solve is given up once it moves a
         part by `reach` times its unit, unless the predictor finds the cost convex.
         """
-        self._functions.move_to(parameter)
+        self._move_to(parameter)
         guess = guess._replace(point=self._functions.bounds.clip(guess.point))
-        sizes = Sizes.first(self._method.first_units)
-        if near is not None:
+        if near is None:
+            units = self._method.first_units
+            sizes = Sizes.first(self._functions, guess.point, units)
+        else:
             scale = min(self._scale(parameter), self._scale(near.parameter))
             step = abs(parameter - near.parameter) / scale
             sizes = near.sizes.after_step(self._functions, guess.point, step)
@@ -151,7 +164,11 @@ class WarmSolver:
             # that it is given, so extrapolated ones would drift further at each step.
             known = guess.multipliers if near is None else near.multipliers
             start = Guess(guess.point, known)
-            prediction = self._predictor.predict(start, sizes.units, reach)
+            try:
+                prediction = self._predictor.predict(start, sizes.units, reach)
+            except OutOfReach:
+                if near is not None:  # Else it may only have lacked multipliers.
+                    return _given_up(guess.point, sizes)
         if prediction is None:
             is_near = self.follows_closely and near is not None
             solved = self._corrected(guess, sizes, reach, is_near)
@@ -300,6 +317,12 @@ def _envelopes(
         block: Envelope(0.0, y, np.zeros_like, z)
         for block, y, z in zip(blocks, multipliers, nearest, strict=True)
     }
+
+
+def _given_up(point: Point, sizes: Sizes) -> Solved:
+    failure = Halt(Status.STEP_TOO_SMALL, attempt=point)
+    metric = sizes.units.metric
+    return Solved(point, math.nan, (math.nan,), metric, point, failure=failure)
 
 
 def _solved(correction: Correction, node: Node | None) -> Solved:

@@ -7,13 +7,13 @@ from ..._status import Halt, Status
 from ...geometry import Geometry
 from ...geometry.arrays import EPS, Point
 from ...tracking.adaptive import MAX_CREEPING, MIN_FACTOR, SAFETY, AdaptiveSteps
-from ...tracking.decisions import UNEVENTFUL, Passage
+from ...tracking.decisions import Passage
 from ...tracking.stability import SPARSEST
 from ...tracking.state import PathState
 from ...tracking.step_error import OF_CHORD, OF_LONGEST, OF_SIZE, OF_TOLERANCE
 from ...tracking.trial import Trial
 from .approach import Approaching, Obstacle
-from .crossing import passage, relative_distance
+from .crossing import ALONG_PIECE, is_abrupt, own_distance, passage, relative_distance
 from .node import Node, Solved
 from .piece import Piece
 from .solver import WarmSolver
@@ -43,6 +43,10 @@ ERROR_SHARE = 1 / 4
 # A miss below this share of the point's size may be the solver's own error.
 NOISE = 1e-6
 
+# A step over this share of the interval must suit the point's own size, however small.
+# If that is all noise, shorter steps still get on.
+LONG = 1e-2
+
 # A solve that moves a part by this share of its unit would be rejected, so it is given
 # up.
 REACH = 0.05
@@ -55,7 +59,7 @@ LEAST_APPROACH = 0.5
 class KnotSteps(Approaching):
     """Predicts along the present piece, and records what ends it.
 
-    `last_knot` is the λ of the last one in a run that is resumed, or infinity.
+    `last_event` is the λ of the last knot in a run that is resumed, or infinity.
     """
 
     def __init__(
@@ -63,10 +67,10 @@ class KnotSteps(Approaching):
         solver: WarmSolver,
         settings: AdaptiveSteps,
         scale: Callable[[float], float],
-        last_knot: float,
+        last_event: float,
     ) -> None:
         super().__init__(solver, settings, scale)
-        self._last_knot = last_knot
+        self._last_event = last_event
         # The length that the error allows, or None on a new piece.
         self._size: float | None = None
         self._crossings_in_a_row = 0
@@ -113,28 +117,34 @@ class KnotSteps(Approaching):
             return self._solve_from(node, state, lam).node
 
         found = passage(state.geometry, piece, node, solve_from_node)
-        if found is UNEVENTFUL and not piece.has_become_weak(node):
+        if found is ALONG_PIECE and not piece.has_become_weak(node):
             self._piece = piece.extended(node)
-            if self._size is not None:  # Try to get away from the finest length.
-                self._size = max(self._size, LEAST_CUT * self._finest(state))
+            # Try to get away from the finest length.
+            self._size = max(self._size or 0.0, LEAST_CUT * self._finest(state))
             return found
         self._piece, self._size, self._obstacle = piece.following(node), None, None
-        if not (found.event and found.is_continuous):
+        if found.event is None:
             return found
 
         # Changes that belong to one λ may show in several crossings.
-        since = abs(found.event.parameter - self._last_knot)
+        since = abs(found.event.parameter - self._last_event)
         is_late = since <= LATE * self._scale and piece.may_have_left_before(node)
-        self._last_knot = found.event.parameter
-        is_new = since > self._finest(state) and not is_late
-        return found if is_new else found._replace(event=None)
+        self._last_event = node.parameter
+        is_new = since > WITHIN * self._finest(state) and not is_late
+        return (
+            found if is_new or not found.is_continuous else found._replace(event=None)
+        )
 
     def _along_piece(
         self, state: PathState, trial: Trial, node: Node
     ) -> Passage | None:
         """Accept a node if dense output can join it to the piece."""
         piece, size = self._piece, trial.step_size
-        if piece.is_left_at(node, is_end=node.parameter == state.run.end):
+        has_history = len(piece.nodes) > 1
+        if piece.is_left_at(node, is_end=node.parameter == state.run.end) or (
+            has_history
+            and is_abrupt(state.geometry, self._last, trial.prediction, node)
+        ):
             self._obstacle = Obstacle(node.parameter)
             return None
         error = max(self._error(state, trial.prediction, node), EPS)
@@ -144,10 +154,10 @@ class KnotSteps(Approaching):
             return None
         self._piece, self._crossings_in_a_row = piece.extended(node), 0
         # The first step had no slope to go by, so its miss says nothing of the next.
-        following = size * (min(factor, MAX_GROWTH) if piece.nodes[1:] else MAX_GROWTH)
+        following = size * (min(factor, MAX_GROWTH) if has_history else MAX_GROWTH)
         # Being cut short by a stop or a margin is no reason to slow down.
         self._size = max(following, self._size or 0.0) if factor > 1 else following
-        return UNEVENTFUL
+        return ALONG_PIECE
 
     def _error(self, state: PathState, prediction: Point, node: Node) -> float:
         """Return the error of dense output in the step to a node, over its limit."""
@@ -160,6 +170,10 @@ class KnotSteps(Approaching):
             of_motion = OF_CHORD * chord + OF_LONGEST * self._longest_chord
             allowed = min(allowed, of_motion + NOISE)
         error = max(ERROR_SHARE * miss / allowed, self._piece.response_error(node))
+        if abs(node.parameter - last.parameter) > LONG * state.span:
+            # The units may be a guess, or left from elsewhere, and far too large.
+            miss = own_distance(geometry, prediction, node.point, last, node)
+            error = max(error, ERROR_SHARE * miss / OF_SIZE)
         if tolerance := self._settings.path_tolerance:
             distance = geometry.chord_length(node.point, prediction)
             error = max(error, ERROR_SHARE * distance / (OF_TOLERANCE * tolerance))

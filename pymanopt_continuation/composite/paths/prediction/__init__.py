@@ -12,6 +12,6 @@ must pass the certificate, or else the method of multipliers takes over.
 derivatives in `matrices`.
 """
 
-from .newton import NewtonPredictor, Prediction
+from .newton import NewtonPredictor, OutOfReach, Prediction
 
-__all__ = ["NewtonPredictor", "Prediction"]
+__all__ = ["NewtonPredictor", "OutOfReach", "Prediction"]

@@ -37,8 +37,9 @@ OVERSHIFT = 1.01
 # The shift lets the step along the lowest eigenvector take this share of the radius.
 RADIUS_SHARE = 2 / 3
 
-# At a saddle there is no slope to follow, and the step takes this share of it.
-KICK = 0.1
+# At a saddle there is no slope to follow. The step takes this share of the radius,
+# times the root of the eigenvalue, as a pitchfork's new minimum moves away.
+KICK = 0.3
 
 # A step is solved for at most so often, each time with more rows held. After that a
 # new model serves better.
@@ -203,7 +204,10 @@ class Model:
             if (factor := _cholesky(matrix, shift)) is None:
                 raise np.linalg.LinAlgError("The shifted matrix is not definite.")
             if is_critical and lowest < -DEFINITE:
-                kick = np.copysign(KICK * room, -slope) * vectors[:, 0]
+                kick = (
+                    np.copysign(KICK * min((-lowest) ** 0.5, 1) * room, -slope)
+                    * vectors[:, 0]
+                )
 
         step, forces = np.zeros(len(gradient)), np.zeros(len(offsets))
         for _ in range(REFINEMENTS if len(step) else 0):

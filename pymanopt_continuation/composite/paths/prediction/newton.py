@@ -133,6 +133,7 @@ class NewtonPredictor:
         self, functions: Functions, layout: Layout, manifold: Equations, work: Work
     ) -> None:
         self._layout, self._manifold, self._work = layout, manifold, work
+        self._load = functions.load
         self._matrices = Matrices(functions, layout, work)
         self._entries, self._equations = slice(layout.entries), layout.equations
         self._is_entry = functions.bounds.is_entry[manifold.parts]
@@ -154,8 +155,8 @@ class NewtonPredictor:
     def predict(self, guess: Guess, units: Units, reach: float) -> Prediction | None:
         """Iterate from a guess, and return None if that does not converge.
 
-        Once the model has not been convex, another basin may be near. Then it is also
-        given up beyond `reach` times the units.
+        Once the model has not been convex, another basin may be near. Then it raises
+        `OutOfReach` beyond `reach` times the units.
         """
         if self._is_retired:
             return None
@@ -181,14 +182,19 @@ class NewtonPredictor:
             x = step.values[self._entries]
             was_convex &= step.direction.is_convex
             if not was_convex and (abs(x - start) > reach * sizes).any():
-                return None
+                raise OutOfReach
             now = self._evaluated(x, multipliers, step.segments, now.sizes, now.point)
 
             errors = self._errors(now, rows, model)
             error = max(errors.residual, errors.excesses.max())
             is_done = error <= SOLVED or last / 2 < error <= STALLED
+            if not is_done and last / 2 < error and errors.excesses.max() <= SOLVED:
+                is_done = self._is_rounding(now, rows, model)
             if is_done and (step.direction.is_convex or last < CRITICAL):
-                return self._finished(now, rows, errors, energy, iteration)
+                prediction = self._finished(now, rows, errors, energy, iteration)
+                # The step's model may have had older multipliers, and missed a saddle.
+                if prediction.is_minimum is not False or last <= STALLED:
+                    return prediction
             if not step.direction.is_convex:
                 radius = FIRST_RADIUS
             elif step.share < 1:
@@ -319,6 +325,11 @@ class NewtonPredictor:
         excesses = np.where(segments.is_held & (excess != 0), excess / forces, 0.0)
         return Errors(float(residual), forces, excesses)
 
+    def _is_rounding(self, now: Iterate, rows: Rows, model: Model) -> bool:
+        """Tell whether a residual that has stalled is small beside the load."""
+        loaded = replace(now, terms=now.terms + abs(flatten(self._load(now.point))))
+        return self._errors(loaded, rows, model).residual <= STALLED
+
     def _released(self, now: Iterate, rows: Rows, errors: Errors, free: int) -> Iterate:
         """Let go of the rows whose multipliers are furthest out of range."""
         which = errors.excesses > SNAP
@@ -358,6 +369,10 @@ class NewtonPredictor:
             model.is_definite(loose.is_held),
             iterations,
         )
+
+
+class OutOfReach(Exception):
+    """The way down has led further than the caller would accept."""
 
 
 class _Unsuited(Exception):
