@@ -298,6 +298,15 @@ class MethodOfMultipliers:
         assert self.solution is not None
         if self._penalty.least > CONVEXIFYING:
             self._penalty = replace(self._penalty, least=CONVEXIFYING)
+        elif self._is_on_path:
+            # The way down may follow a curved constraint, where stiff rounds creep.
+            estimates = multipliers_of(self.solution.envelopes)
+            wide = replace(
+                self._penalty, estimates=estimates, least=schedule.LEAST_WIDTH
+            )
+            self._retune(self.smoothed.scales, wide)
+            self.solution = None
+            return lower
         else:
             self.solution.point = lower
         return self.solution.point

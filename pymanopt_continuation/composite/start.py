@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.arrays import Point, Tangent, flatten, random_signs
+from ..geometry.arrays import EPS, Point, Tangent, flatten, random_signs
 from .constraints import Box
 from .envelope import Array
 from .functions import Functions
@@ -54,7 +54,8 @@ def first_units(
     zero, no reach    that room if it is finite, or else the usual size
     ================  ==========================================================
 
-    An entry below the share `noise` of its reach counts as zero.
+    If `noise` is given, an entry counts as zero below that share of its reach, or below
+    the rounding of the largest.
     """
     geometry, bounds = functions.geometry, functions.bounds
     if not bounds.has_entries:
@@ -71,7 +72,8 @@ def first_units(
 
     raised = np.clip(np.where(has_reach, reach, 0), sizes, np.maximum(sizes, usual))
     for_others = np.where(bounds.is_entry, raised, sizes)
-    least = noise * np.where(bounds.is_entry & has_reach, reach, 0)
+    least = np.maximum(noise * np.where(has_reach, reach, 0), EPS * sizes.max())
+    least = np.where(bounds.is_entry & bool(noise), least, 0)
     units = Units(geometry, np.where(sizes > least, for_others, for_zeros))
     return _cut_down(functions, start, units, energy)
 

@@ -139,10 +139,11 @@ class Step:
     # On an arclength path, the number of null eigenvalues.
     _nullity: int = field(default=0, repr=False)
     multipliers: list[np.ndarray] | None = field(default=None, repr=False)
-    # With multipliers: the result's fields that go with them, and which entries of the
-    # point a kink or a bound holds.
+    # With multipliers: the result's fields that go with them, which entries of the
+    # point a kink or a bound holds, and the unit of each part.
     _findings: dict[str, float] | None = field(default=None, repr=False)
     _held: np.ndarray | None = field(default=None, repr=False)
+    _units: np.ndarray | None = field(default=None, repr=False)
     _course: Course = field(default=Course.SMOOTH, repr=False)
 
     def __post_init__(self) -> None:

@@ -438,6 +438,19 @@ def test_no_saddle_enters_the_path(bound):
     assert "jump" not in kinds(SOLVER.run(problem(0.5, (1, -1))))
 
 
+def test_an_entry_that_the_first_solve_takes_to_zero_keeps_its_unit():
+    problem = CompositeProblem(
+        Euclidean(2),
+        lambda x, lam: x[0] ** 4 / 4 - lam * x[0] ** 2 / 2 + (x[1] - 1) ** 2,
+        terms=GroupL1(lambda x, lam: x[1:]),
+        interval=(-1, 1),
+        initial_point=[0.3, 0.3],
+    )
+    stopped = STOPS.run(problem, stops=[-0.5], callback=lambda s: s.parameter > -1)
+    for result in (STOPS.run(problem), STOPS.run(problem, resume=stopped)):
+        assert abs(result.point) == pytest.approx([1, 0.5])
+
+
 def beneath_a_parabola(**parts):
     """The nearest point to (0, λ) leaves the vertex at λ = 1/2."""
     return CompositeProblem(

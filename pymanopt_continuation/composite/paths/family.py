@@ -99,8 +99,8 @@ class CompositePath(Family):
         """Solve from the run's start, and after that from the controller's guess."""
         if self._is_started:
             return self._steps.solve(self.derivatives.geometry, lam)
-        known = self._earlier.multipliers if self._earlier else None
-        solved = self._solver.first(lam, start, known)
+        earlier = self._earlier.path[-1] if self._earlier else None
+        solved = self._solver.first(lam, start, earlier)
         if solved.converged and solved.node is not None:
             self._steps.begin(solved.node)
             self._is_started = True
@@ -108,7 +108,7 @@ class CompositePath(Family):
 
     def solve_beside(self, step: Step, lam: float, start: Point, work: Work) -> Solved:
         """Solve from a step's multipliers, with a solver that leaves the run alone."""
-        return self._new_solver(lam, start, work).first(lam, start, step.multipliers)
+        return self._new_solver(lam, start, work).first(lam, start, step)
 
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""
@@ -123,6 +123,7 @@ class CompositePath(Family):
             "multipliers": node.multipliers,
             "_findings": node.findings,
             "_held": node.held,
+            "_units": node.sizes.units.sizes,
         }
 
     def findings(self, step: Step) -> dict[str, Any]:

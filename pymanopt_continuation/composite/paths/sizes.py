@@ -27,6 +27,9 @@ OUTGROWN = 10
 # nothing of its unit. It is the solver's error, or has only just left zero.
 NOISE = 1e-5
 
+# A solve that converges to zero stops below this share of the size that it came from.
+VANISHED = 1e-7
+
 # A weight is taken to matter down to this share of its interval, where it is lost in
 # the rounding of the largest forces.
 LEAST_WEIGHT = 1e-15
@@ -44,9 +47,14 @@ class Sizes(NamedTuple):
     surveyed: Units
 
     @classmethod
-    def first(cls, functions: Functions, point: Point, known: Units) -> "Sizes":
-        """Return the sizes at the point that a path starts from."""
-        units = first_units(functions, point, known, NOISE)
+    def first(cls, functions: Functions, point: Point, before: Units) -> "Sizes":
+        """Return the sizes at the point that a path starts from.
+
+        A part that has all but vanished on the way there keeps the unit from `before`.
+        """
+        found = first_units(functions, point, before, NOISE).sizes
+        has_vanished = functions.geometry.part_sizes(point) < VANISHED * before.sizes
+        units = before.resized(np.maximum(found, has_vanished * before.sizes))
         return cls(units, units, units)
 
     def are_outgrown(self, functions: Functions, point: Point) -> bool:

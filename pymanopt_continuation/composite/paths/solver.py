@@ -76,6 +76,7 @@ class WarmSolver:
         self._run = Run(
             Start(sharpening, 1.0, point, frozenset(), self._work, self._limit, None)
         )
+        self._first_units = self._method.first_units
         self._move_to(parameter)
         self._predictor = NewtonPredictor.of(functions, self._blocks, point, self._work)
 
@@ -96,10 +97,12 @@ class WarmSolver:
         self._move_to(parameter)
         return self._sharpening.values(0.0, point)
 
-    def first(self, parameter: float, point: Point, known: list | None) -> Solved:
-        """Solve from the point of the set-up, whose multipliers may be `known`."""
-        if known is not None:
-            return self.solve(parameter, Guess(point, known), None)
+    def first(self, parameter: float, point: Point, earlier: Step | None) -> Solved:
+        """Solve from the point of the set-up, which may be beside an earlier step."""
+        if earlier is not None and earlier._units is not None:
+            assert earlier.multipliers is not None
+            self._first_units = self._first_units.resized(earlier._units)
+            return self.solve(parameter, Guess(point, earlier.multipliers), None)
         point = self._method.usable(point)
         guess = Guess(point, [0 * block.value(point) for block in self._blocks])
         if self._functions.geometry.is_vector_space:
@@ -107,7 +110,7 @@ class WarmSolver:
         else:
             # On a curved manifold the model is seldom convex far from a solution, so
             # the predictor would make its matrices only to give up.
-            sizes = Sizes.first(self._functions, point, self._method.first_units)
+            sizes = Sizes.first(self._functions, point, self._first_units)
             nearby = self._corrected(guess, sizes, MEANT, is_near=False)
         if nearby.converged:
             return nearby
@@ -137,8 +140,7 @@ class WarmSolver:
             failure=failure,
             is_minimum=last.is_minimum,
         )
-        units = self._method.smoothed.units
-        sizes = Sizes.first(self._functions, last.point, units)
+        sizes = Sizes.first(self._functions, last.point, self._first_units)
         return _solved(correction, self._last_node(correction, last.parameter, sizes))
 
     def solve(
@@ -152,8 +154,7 @@ class WarmSolver:
         self._move_to(parameter)
         guess = guess._replace(point=self._functions.bounds.clip(guess.point))
         if near is None:
-            units = self._method.first_units
-            sizes = Sizes.first(self._functions, guess.point, units)
+            sizes = Sizes.first(self._functions, guess.point, self._first_units)
         else:
             scale = min(self._scale(parameter), self._scale(near.parameter))
             step = abs(parameter - near.parameter) / scale
