@@ -26,6 +26,7 @@ from .inputs import named_constraints, named_terms, standard
 from .jacobians import jacobian_error
 from .paths import CompositePath
 from .setup import check_block, sharpening
+from .sparse_groups import joined
 
 
 class CompositeProblem:
@@ -154,11 +155,15 @@ class CompositeProblem:
     ) -> Sharpening:
         """Return the path from a start to the solution at one λ of the user's."""
         blocks = list(map(self._block, self._items))
+        multipliers = self._multipliers
+        if self._interval is not None:
+            with np.errstate(all="ignore"):
+                stated, example = blocks, self._geometry.example_point
+                blocks = joined(stated, example, self._interval)
+            multipliers = multipliers if blocks is stated else None
         restore = self._restored if self._has_more_than_constraints() else None
         with np.errstate(all="ignore"):
-            return sharpening(
-                cost, blocks, start, self._multipliers, restore, parameter
-            )
+            return sharpening(cost, blocks, start, multipliers, restore, parameter)
 
     def _has_more_than_constraints(self) -> bool:
         is_term = [isinstance(item, Term) for item in self._items.values()]

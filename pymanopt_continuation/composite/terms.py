@@ -134,6 +134,12 @@ class GroupL1(_Validated):
     def _admissible(self, y: Array) -> Array:
         return self._proximal(y, 1.0)[1]
 
+    def _holds(self, z: Array) -> np.ndarray:
+        """Tell which entries belong to a group that is zero and has a weight."""
+        norms = _norms(z, self.axis)
+        is_held = (norms.squeeze(self.axis) == 0) & (self.weight > 0)
+        return np.broadcast_to(is_held.reshape(norms.shape), z.shape)
+
     def _margins(self, envelope: Envelope, sizes: Array) -> Margins:
         z, y = envelope.nearest, envelope.multiplier
         distances, forces, lengths = (

@@ -153,6 +153,30 @@ def test_every_term_has_its_knots(data, term, interval, expected):
     assert knots(result) == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_the_sparse_group_lasso(is_flat):
+    data = np.array([[2, -1.8, 0.5], [0.3, 1, -0.2]])
+    shape = (6,) if is_flat else (2, 3)
+    rows = (lambda x, lam: anp.reshape(x, (2, 3))) if is_flat else None
+    problem = CompositeProblem(
+        Euclidean(*shape),
+        lambda x, lam: anp.sum((x - data.reshape(shape)) ** 2) / 2,
+        terms=[L1(weight=lambda lam: lam / 2), GroupL1(rows, weight=itself)],
+        interval=(3, 0.5),
+        initial_point=np.zeros(shape),
+    )
+    entry = brentq(lambda lam: np.linalg.norm(paths.soft(data[0], lam / 2)) - lam, 1, 3)
+    stopped = SOLVER.run(problem, callback=lambda step: step.parameter < 1.2)
+    result = SOLVER.run(problem, resume=stopped)
+    assert knots(result) == pytest.approx([entry, 1, 2 / 3, 0.6])
+    for step in result.path:
+        x, (of_entries, of_rows) = step.point.reshape(2, 3), step.multipliers
+        assert of_entries.reshape(2, 3) + of_rows == pytest.approx(data - x, abs=1e-7)
+        assert abs(of_entries).max() <= step.parameter / 2 + 1e-12
+        assert np.linalg.norm(of_rows, axis=1).max() <= step.parameter + 1e-12
+        assert x.any() == (step.parameter < entry)
+
+
 def test_complex_entries():
     data = np.array([3 + 4j, 1j, -2])
     manifold = manifolds.ComplexEuclidean(3)

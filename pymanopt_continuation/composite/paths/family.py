@@ -120,7 +120,7 @@ class CompositePath(Family):
         if node is None:
             return {}
         return {
-            "multipliers": node.multipliers,
+            "multipliers": node.stated_multipliers,
             "_findings": node.findings,
             "_held": node.held,
             "_units": node.sizes.units.sizes,

@@ -34,8 +34,8 @@ class Node:
     ----------
     cost, energy : float
         The true cost, and the size of its terms as the certificate has it.
-    multipliers : list of ndarray
-        As the result lists them.
+    multipliers, stated_multipliers : list of ndarray
+        For the run's blocks; and as the result lists them, where two are `joined`.
     held : ndarray
         Which real entries of the point a kink or a bound holds.
     findings : dict
@@ -49,6 +49,7 @@ class Node:
     cost: float
     energy: float
     multipliers: list[Array]
+    stated_multipliers: list[Array]
     held: np.ndarray
     findings: dict[str, float]
     sizes: Sizes
@@ -56,7 +57,7 @@ class Node:
 
 
 class Guess(NamedTuple):
-    """Where a solve starts, with multipliers as the result lists them."""
+    """Where a solve starts, with a multiplier for each of the run's blocks."""
 
     point: Point
     multipliers: list[Array]

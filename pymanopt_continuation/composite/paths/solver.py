@@ -20,6 +20,7 @@ from ..envelope import Array, Envelope
 from ..family import Sharpening
 from ..scales import measured_in
 from ..smoothed import Envelopes, multipliers_of
+from ..sparse_groups import shared_out, summed_up
 from .node import Guess, Node, Solved
 from .prediction import NewtonPredictor, OutOfReach, Prediction
 from .sizes import Sizes
@@ -101,8 +102,9 @@ class WarmSolver:
         """Solve from the point of the set-up, which may be beside an earlier step."""
         if earlier is not None and earlier._units is not None:
             assert earlier.multipliers is not None
+            known = summed_up(self._blocks, earlier.multipliers)
             self._first_units = self._first_units.resized(earlier._units)
-            return self.solve(parameter, Guess(point, earlier.multipliers), None)
+            return self.solve(parameter, Guess(point, known), None)
         point = self._method.usable(point)
         guess = Guess(point, [0 * block.value(point) for block in self._blocks])
         if self._functions.geometry.is_vector_space:
@@ -297,12 +299,14 @@ class WarmSolver:
         if self.follows_closely and found is not None:
             units = sizes.units
             margins = switches(functions, inexact, envelopes, units, found.energy)
+        multipliers = list(multipliers_of(envelopes).values())
         return Node(
             functions.parameter,
             point,
             cost,
             found.energy if found else math.nan,
-            list(multipliers_of(envelopes).values()),
+            multipliers,
+            shared_out(self._blocks, multipliers),
             held_entries(self._blocks, point),
             findings,
             sizes,
