@@ -120,6 +120,7 @@ def check_derivatives(
     Examples
     --------
     >>> from pymanopt.manifolds import Euclidean
+    >>> from pymanopt_continuation import ParametricProblem
     >>> problem = ParametricProblem(
     ...     Euclidean(2),
     ...     lambda x, lam: lam * x @ x,
