@@ -1,12 +1,12 @@
 """Problems with known answers, shared by the tests."""
 
-import autograd.numpy as anp
 import numpy as np
 import pymanopt
 from pymanopt.manifolds import Euclidean, Sphere
 from pymanopt.optimizers import TrustRegions
 
 from pymanopt_continuation import ArclengthSolver, ContinuationSolver, ParametricProblem
+from tests.problems import by_hand
 
 
 def solver(**options):
@@ -96,19 +96,23 @@ FOLD = 2 / 27**0.5
 
 
 def avoided_crossing(gap, manifold=None, centre=0.437):
-    def cost(x, lam):
-        x = anp.ravel(x)
-        return (
-            (lam - centre) * (x[0] ** 2 - x[1] ** 2) + gap * x[0] * x[1] + 2 * x[2] ** 2
-        )
+    def matrix(lam):
+        d = lam - centre
+        return np.array([[d, gap / 2, 0], [gap / 2, -d, 0], [0, 0, 2]])
 
     def exact(lam):
-        d = lam - centre
-        return np.linalg.eigh([[d, gap / 2, 0], [gap / 2, -d, 0], [0, 0, 2]])[1][:, 0]
+        return np.linalg.eigh(matrix(lam))[1][:, 0]
 
     manifold = manifold or Sphere(3)
     start = exact(0.0).reshape(manifold.random_point().shape)
-    return ParametricProblem(manifold, cost, initial_point=start), exact
+    problem = by_hand(
+        manifold,
+        lambda x, lam: np.sum(x * (matrix(lam) @ x)),
+        lambda x, lam: 2 * matrix(lam) @ x,
+        lambda x, v, lam: 2 * matrix(lam) @ v,
+        initial_point=start,
+    )
+    return problem, exact
 
 
 class Spy(TrustRegions):

@@ -161,10 +161,13 @@ def test_two_eigenvalues_that_swap_signs_are_a_branch_point():
 @pytest.mark.parametrize("squares", [(1,), (1, 2), (1, 1)], ids=str)
 def test_closed_loops_are_walked_once(squares):
     squares = np.array(squares)
-    problem = flat(
-        lambda x, lam: anp.sum(x**4 / 4 + (lam**2 - squares) * x**2 / 2),
-        0 * squares,
-        (-2, 2),
+    problem = by_hand(
+        Euclidean(len(squares)),
+        lambda x, lam: np.sum(x**4 / 4 + (lam**2 - squares) * x**2 / 2),
+        lambda x, lam: x**3 + (lam**2 - squares) * x,
+        lambda x, v, lam: (3 * x**2 + lam**2 - squares) * v,
+        interval=(-2, 2),
+        initial_point=np.zeros(len(squares)),
     )
     diagram = diagram_of(problem)
     assert diagram.success
@@ -342,15 +345,25 @@ def test_a_small_loop_on_a_moving_branch_is_not_left_for_its_stem(seed):
     skew, hardening = np.array([0.05, 0.5]) * (seed % 2), 10 ** rng.uniform(-1, 1, 2)
 
     def stiffness(lam):
-        return anp.array([(lam - 1) * (lam - 2.3), 1.01 - lam])
+        return np.array([(lam - 1) * (lam - 2.3), 1.01 - lam])
 
     def cost(x, lam):
         y = frame @ x - lam * drift
-        return anp.sum(
+        return np.sum(
             stiffness(lam) * y**2 / 2 + skew * y**3 / 3 + hardening * y**4 / 4
         )
 
-    diagram = diagram_of(flat(cost, [0, 0], (0, 4)))
+    def gradient(x, lam):
+        y = frame @ x - lam * drift
+        return (stiffness(lam) * y + skew * y**2 + hardening * y**3) @ frame
+
+    def hessian(x, v, lam):
+        y = frame @ x - lam * drift
+        curvature = stiffness(lam) + 2 * skew * y + 3 * hardening * y**2
+        return (curvature * (frame @ v)) @ frame
+
+    problem = by_hand(Euclidean(2), cost, gradient, hessian, interval=(0, 4))
+    diagram = diagram_of(problem, initial_point=[0, 0])
     assert diagram.success
     for lam in (0.5, 2.2, 3.5):
         count = np.prod(np.where(skew**2 > 4 * hardening * stiffness(lam), 3, 1))

@@ -142,10 +142,11 @@ def test_a_complete_row_passes_without_a_warning():
 @pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame])
 def test_another_marker_of_gaps(marker, dtype, kind):
     marked = NOISY.astype(dtype)
-    expected = LowRankImputer(3).fit_transform(marked)
+    expected = LowRankImputer(3, shrinkage=0).fit_transform(marked)
     marked[np.isnan(NOISY)] = marker
     before = pd.DataFrame(marked.copy())
-    filled = LowRankImputer(3, missing_values=marker).fit_transform(kind(marked))
+    imputer = LowRankImputer(3, shrinkage=0, missing_values=marker)
+    filled = imputer.fit_transform(kind(marked))
     assert_allclose(filled, expected)
     assert before.equals(pd.DataFrame(marked))
 
