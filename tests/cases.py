@@ -89,7 +89,14 @@ def scalar(cost, start, interval=(0.0, 1.0)):
 
 def double_well(interval=(-1.0, 1.0), start=-1.3):
     """x³ − x = λ, with folds at λ = ±`FOLD`."""
-    return scalar(lambda x, lam: x**4 / 4 - x**2 / 2 - lam * x, start, interval)
+    return by_hand(
+        Euclidean(1),
+        lambda x, lam: x[0] ** 4 / 4 - x[0] ** 2 / 2 - lam * x[0],
+        lambda x, lam: x**3 - x - lam,
+        lambda x, v, lam: (3 * x**2 - 1) * v,
+        interval=interval,
+        initial_point=[start],
+    )
 
 
 FOLD = 2 / 27**0.5

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 from pathlib import Path
@@ -69,7 +70,7 @@ def test_notebook(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
     assert path.stat().st_size < 500_000
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     nbclient.execute(notebook, timeout=300)
     assert not [
         output for output in outputs(notebook) if "Warning" in output.get("text", "")

@@ -90,7 +90,6 @@ def test_the_caller_does_the_work_when_no_thread_can_start(monkeypatch):
 def test_it_works_after_a_fork_and_after_the_main_thread_has_ended():
     script = """
 import os, sys, threading
-sys.modules["jax"] = sys.modules["torch"] = None  # pymanopt would import them.
 from pymanopt_continuation.applications.threads import thread_map
 def work():
     print(thread_map(abs, [-1, -2], threads=2), flush=True)

@@ -93,7 +93,6 @@ def test_results_agree_without_numba(monkeypatch, settings):
 
 
 def python(code, **variables):
-    code = "import sys; sys.modules.update(jax=None, torch=None)\n" + code
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | variables
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, env=variables, text=True)
@@ -101,6 +100,7 @@ def python(code, **variables):
 
 def test_a_small_problem_imports_no_extra():
     code = """
+import sys
 from pymanopt_continuation import complete_matrix
 complete_matrix([[1, 2], [2, float('nan')]], 1, shrinkage=0).fill()
 print({'narwhals', 'numba', 'pandas', 'sklearn'} & set(sys.modules))

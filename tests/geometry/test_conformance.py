@@ -236,17 +236,17 @@ def test_path_is_tracked_to_its_end(case):
     assert case.distance(path(0.37), direct(0.37).point) < 2e-3
 
 
-@pytest.mark.parametrize("steps", [None, 3])
-def test_plain_problem(case, steps):
+def test_plain_problem(case):
     @pymanopt.function.autograd(case.manifold)
     def cost(*arrays):
         return case.cost(*arrays, 0.0)
 
     start = solver().run(case.problem).point
-    result = solver(steps=steps).run(
-        pymanopt.Problem(case.manifold, cost), initial_point=start
-    )
-    assert result.success and case.distance(result.point, case.start) < 1e-5
+    for steps in (None, 3):
+        result = solver(steps=steps).run(
+            pymanopt.Problem(case.manifold, cost), initial_point=start
+        )
+        assert result.success and case.distance(result.point, case.start) < 1e-5
 
 
 def test_differences_stand_in_for_missing_derivatives(case):

@@ -287,7 +287,6 @@ def test_an_error_of_the_cost_is_not_taken_for_a_missing_derivative(name):
 def test_a_fork_while_another_thread_differentiates():
     script = """
 import os, signal, sys, threading
-sys.modules["jax"] = sys.modules["torch"] = None
 import numpy as np
 from pymanopt_continuation.problem.backends import make_backend
 inside, forked, x = threading.Event(), threading.Event(), np.array([2.0])
