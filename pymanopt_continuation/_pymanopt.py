@@ -88,6 +88,13 @@ def undecorated(function: Any) -> tuple[Any, str | None]:
     return function, None
 
 
+def taking_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Pass λ as an array to a decorator that converts every argument to a tensor."""
+    if undecorated(function)[1] in ("pytorch", "tensorflow"):
+        return lambda *arguments: function(*map(np.array, arguments))
+    return function
+
+
 def shorten_first_step(optimizer: Optimizer, length: float) -> None:
     """Make a copy's line search, if it is pymanopt's, start no longer than this."""
     searcher = copy.copy(getattr(optimizer, "_line_searcher", None))

@@ -11,7 +11,7 @@ from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import accepts, checked_interval
-from .._pymanopt import picklable, undecorated
+from .._pymanopt import picklable, taking_arrays, undecorated
 from ..geometry.arrays import Point, Tangent, leaves
 from ..problem.family import Family
 from ..problem.parametric import ParametricProblem
@@ -217,10 +217,11 @@ class CompositeProblem:
                 "Pass interval=(first, last), or leave λ out."
             )
         if term.function is not None or term.jac is not None:
+            function, backend = undecorated(term.function)
             jac = None
             if term.jac is not None:
                 jac = self._taking_parameter(term.jac, f"{name}: jac")
-            function, backend = undecorated(term.function)
+                function = term.function  # No backend will convert its arguments.
             function = self._taking_parameter(function, f"{name}: function")
             return mapped(name, term, function, jac, backend or self._backend)
         matrix, example = getattr(item, "A", None), self._geometry.example_point
@@ -246,13 +247,14 @@ class CompositeProblem:
         count = self.manifold.num_values * (2 if name.endswith("hessian") else 1)
         if self._interval is not None:
             if callable(function) and accepts(function, count + 1):
-                return function
+                return taking_arrays(function)
             raise TypeError(
                 f"{name} must be a function of {count} array(s) and then λ, since the "
                 f"problem has an interval, not {function!r}. Add lam as its last "
                 "argument, even if it is not used."
             )
         if callable(function) and accepts(function, count):
+            function = taking_arrays(function)
             return lambda *arguments: function(*arguments[:-1])
         raise TypeError(
             f"{name} must be a function of {count} array(s), not {function!r}. Define "

@@ -9,7 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from .._checks import accepts, checked_interval, finite_number
 from .._errors import printable
-from .._pymanopt import picklable, undecorated
+from .._pymanopt import picklable, taking_arrays, undecorated
 from ..geometry import Geometry, repair
 from ..geometry.arrays import Point
 from ..geometry.cache import cached_property
@@ -188,7 +188,7 @@ class ParametricProblem:
         return UserDerivatives(
             repair(self._manifold),
             make_backend(decorator or self._backend, cost),
-            {name: _taking_arrays(f) for name, f in self._given.items()},
+            {name: taking_arrays(f) for name, f in self._given.items()},
             self._interval,
         )
 
@@ -252,10 +252,3 @@ def _check_conversion(derivatives: UserDerivatives) -> None:
             "curvature enters the Hessian. Pass euclidean_gradient instead of "
             "riemannian_gradient."
         )
-
-
-def _taking_arrays(function: Function) -> Function:
-    """Pass λ as an array to a decorator that converts every argument to a tensor."""
-    if undecorated(function)[1] in ("pytorch", "tensorflow"):
-        return lambda *arguments: function(*map(np.array, arguments))
-    return function

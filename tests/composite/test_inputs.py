@@ -4,6 +4,7 @@ import pickle
 
 import autograd.numpy as anp
 import numpy as np
+import pymanopt
 import pytest
 from pymanopt import manifolds
 from pymanopt.manifolds import Euclidean, Sphere
@@ -21,6 +22,7 @@ from pymanopt_continuation import (
     TruncatedSquares,
     check_derivatives,
 )
+from tests.problem.test_backends import load
 
 INF = np.inf
 B = np.array([3.0, -2.0, 0.5])
@@ -144,6 +146,27 @@ def test_a_constraint_may_list_its_values(backend):
         return sum((x[k] - float(B[k])) ** 2 for k in range(3))
 
     solve([1, -2, 0.5], cost=cost, constraints=listed, backend=backend)
+
+
+@pytest.mark.parametrize("interval", [None, (0, 1)])
+def test_a_function_and_its_jac_are_called_through_their_decorator(interval):
+    torch, plane = load("pytorch"), Euclidean(2)
+
+    def decorated(function):
+        decorate = pymanopt.function.pytorch(plane)
+        if interval is None:
+            return decorate(lambda x: function(x))
+        return decorate(lambda x, lam: function(x))
+
+    problem = CompositeProblem(
+        plane,
+        decorated(lambda x: torch.sum((x - torch.tensor([0.25, 2.0])) ** 2)),
+        terms=L1(decorated(torch.clone), jac=decorated(lambda x: torch.diag(x**0))),
+        interval=interval,
+        initial_point=[1.0, 1.0],
+    )
+    result = ContinuationSolver(verbosity=0).run(problem)
+    assert result.success and result.point == pytest.approx([0, 1.5], abs=1e-8)
 
 
 def test_settings_may_be_assigned():
