@@ -1,7 +1,5 @@
 """Paths of composite problems, beside scikit-learn, cold solves and Ipopt."""
 
-import time
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from pymanopt_continuation import L1, CompositeProblem, ContinuationSolver
 from tests.composite import instances, paths
 
+from .composite import timed
 from .composite_peers import Program
 from .tables import header, main, row
 
@@ -28,15 +27,9 @@ COUNT = 100
 WARM_SETTINGS = [(1e-4, 1e-6), (1e-6, 1e-9), (1e-9, 1e-9)]
 
 
-def timed(solve, repeats=3):
-    """The result, and the least CPU seconds."""
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            result = solve()
-        times.append(time.process_time() - started)
-    return result, min(times)
+def quickest(solve):
+    """The result and the CPU seconds of the quickest of three runs."""
+    return min((timed(solve) for _ in range(3)), key=lambda run: run[1])
 
 
 def real_tables():
@@ -73,19 +66,21 @@ def lasso():
 
 
 def lasso_row(table, response):
-    lars, lars_time = timed(partial(lars_path, table, response, method="lasso"))
+    lars, lars_time = quickest(partial(lars_path, table, response, method="lasso"))
     expected = len(table) * lars[0][:-1]
     problem = paths.lasso(table, response, (1.1 * expected[0], 0))
-    result, seconds = timed(partial(SOLVER.run, problem))
+    result, seconds = quickest(partial(SOLVER.run, problem))
     found, difference = paths.knots(result), "–"
     if len(found) == len(expected):
         difference = f"{np.abs(found / expected - 1).max():.0e}"
 
     stops = expected[0] * np.geomspace(1, 1e-3, COUNT)
     problem = paths.lasso(table, response, (stops[0], stops[-1]))
-    sweep, sweep_time = timed(partial(STOPS.run, problem, stops=stops))
+    sweep, sweep_time = quickest(partial(STOPS.run, problem, stops=stops))
     assert sweep.success
-    descent = timed(partial(lasso_path, table, response, alphas=stops / len(table)))[1]
+    descent = quickest(partial(lasso_path, table, response, alphas=stops / len(table)))[
+        1
+    ]
     times = (seconds, lars_time, sweep_time, descent)
     return len(found), len(expected), difference, *(f"{1e3 * t:.1f}" for t in times)
 
@@ -98,7 +93,6 @@ class Sweep(NamedTuple):
     problem: Any
     program: dict
     start: np.ndarray
-    limits: dict
 
 
 def at(lam, function):
@@ -130,7 +124,7 @@ def sparse_frame(name, instance, values, hessian, symbolic):
     weight = casadi.SX.sym("weight")
     split = Program(instance._replace(weight=weight), symbolic)
     program = {"x": split.v, "p": weight, "f": split.f, "g": split.g}
-    return Sweep(name, values, problem, program, split.start, {"lbg": 0, "ubg": 0})
+    return Sweep(name, values, problem, program, split.start)
 
 
 def sparse_pca():
@@ -189,7 +183,7 @@ def frontier(assets):
     equations = casadi.vertcat(casadi.sum1(x) - 1, casadi.dot(means, x) - target)
     program = {"x": x, "p": target, "f": casadi.bilin(covariance, x, x), "g": equations}
     name = f"frontier, {assets} assets"
-    return Sweep(name, returns, problem, program, start, {"lbg": 0, "ubg": 0})
+    return Sweep(name, returns, problem, program, start)
 
 
 def warm_ipopt(sweep):
@@ -200,7 +194,7 @@ def warm_ipopt(sweep):
         return casadi.nlpsol("sweep", "ipopt", sweep.program, options)
 
     def solve(cold, warm):
-        limits = {"lbx": 0, **sweep.limits}
+        limits = {"lbx": 0, "lbg": 0, "ubg": 0}
         results = [cold(x0=sweep.start, p=sweep.values[0], **limits)]
         for value in sweep.values[1:]:
             last = results[-1]
@@ -213,7 +207,7 @@ def warm_ipopt(sweep):
         names = ("bound_push", "bound_frac", "mult_bound_push")
         pushes = {f"warm_start_{name}": push for name in names}
         warm = built(warm_start_init_point="yes", mu_init=barrier, **pushes)
-        runs.append(timed(partial(solve, built(), warm)))
+        runs.append(quickest(partial(solve, built(), warm)))
     return min(runs, key=lambda run: run[1])
 
 
@@ -225,7 +219,7 @@ def all_sweeps():
 
 def ours(sweep, written):
     problem = sweep.problem(None, written)
-    result, seconds = timed(partial(STOPS.run, problem, stops=sweep.values))
+    result, seconds = quickest(partial(STOPS.run, problem, stops=sweep.values))
     assert result.success and len(result.path) == COUNT
     return np.array([step.cost for step in result.path]), seconds
 
@@ -246,7 +240,7 @@ def cold():
     header("problem", "100 stops", "100 cold solves", "ratio")
     for sweep in (sparse_pca(), modes(128), frontier(30)):
         problems = [sweep.problem(value, False) for value in sweep.values]
-        results, seconds = timed(partial(SOLVER.run_many, problems), repeats=1)
+        results, seconds = timed(partial(SOLVER.run_many, problems))
         assert all(result.success for result in results)
         along = ours(sweep, False)[1]
         row(sweep.name, along, seconds, along / seconds)

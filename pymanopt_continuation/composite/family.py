@@ -87,9 +87,8 @@ class Sharpening(Approach):
     def values(self, lam: float, point: Point, known: Any = None) -> Any:
         """Return the true cost, and the norm of the Lagrangian's gradient."""
         point = self.method.usable(point) if known is None else point
-        terms = self._functions.terms_cost(point)
         norm = known[1] if known else self.at(lam).gradient_norm(point)
-        return self._functions.smooth_cost(point) + terms, norm
+        return self._functions.true_cost(point), norm
 
     def findings(self, step: Step) -> dict[str, Any]:
         """Return the multipliers, the violation and the KKT residual."""

@@ -88,6 +88,10 @@ class Functions:
         """Add up the terms, with no smoothing."""
         return sum(block.term._value(block.value(point)) for block in self.blocks)
 
+    def true_cost(self, point: Point) -> float:
+        """Evaluate the cost with its terms."""
+        return self.smooth_cost(point) + self.terms_cost(point)
+
     def largest_violation(self, point: Point) -> float:
         """Return the largest violation of a constraint, in its own units."""
         violations = (abs(block.violation(point)).max() for block in self.blocks)

@@ -154,15 +154,12 @@ class CompositeProblem:
         self, cost: UserDerivatives, parameter: float | None, start: Point
     ) -> Sharpening:
         """Return the path from a start to the solution at one λ of the user's."""
-        blocks = list(map(self._block, self._items))
-        multipliers = self._multipliers
-        if self._interval is not None:
-            with np.errstate(all="ignore"):
-                stated, example = blocks, self._geometry.example_point
-                blocks = joined(stated, example, self._interval)
-            multipliers = multipliers if blocks is stated else None
+        blocks = stated = list(map(self._block, self._items))
         restore = self._restored if self._has_more_than_constraints() else None
         with np.errstate(all="ignore"):
+            if self._interval is not None:
+                blocks = joined(stated, self._geometry.example_point, self._interval)
+            multipliers = self._multipliers if blocks is stated else None
             return sharpening(cost, blocks, start, multipliers, restore, parameter)
 
     def _has_more_than_constraints(self) -> bool:

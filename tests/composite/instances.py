@@ -46,6 +46,15 @@ def frame(rng, n, k):
     return np.linalg.qr(rng.standard_normal((n, k)))[0]
 
 
+def soft(z, threshold):
+    return z * np.maximum(1 - threshold / abs(z), 0)
+
+
+def nuclear_shrinkage(z, step):
+    u, s, vt = np.linalg.svd(z, full_matrices=False)
+    return u * np.maximum(s - step, 0) @ vt
+
+
 def unit(array, axis=-1):
     return array / np.linalg.norm(array, axis=axis, keepdims=True)
 

@@ -41,10 +41,6 @@ def shrinkage(data, term, interval, manifold=None):
     )
 
 
-def soft(data, lam):
-    return np.sign(data) * np.maximum(np.abs(data) - lam, 0)
-
-
 def with_moving_weight(instance, interval):
     """An L1 instance of `instances`, with its weight as the parameter."""
     return CompositeProblem(

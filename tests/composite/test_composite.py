@@ -33,7 +33,7 @@ from pymanopt_continuation import (
 )
 from pymanopt_continuation.geometry.arrays import flatten, leaves
 from pymanopt_continuation.problem.diagnosis import measure_noise
-from tests.composite.instances import unit
+from tests.composite.instances import nuclear_shrinkage, soft, unit
 
 INF = np.inf
 B = np.random.default_rng(0).standard_normal(8)
@@ -44,10 +44,6 @@ def solve(manifold, cost, start=None, **parts):
     result = SOLVER.run(CompositeProblem(manifold, cost, **parts), initial_point=start)
     assert result.success and result.optimality <= 1e-8
     return result
-
-
-def soft(z, threshold):
-    return z * np.maximum(1 - threshold / abs(z), 0)
 
 
 def close(found, expected, tolerance=1e-8):
@@ -233,17 +229,19 @@ def test_hand_written_first_derivatives_suffice(form):
 
 
 def test_a_term_of_ones_own():
-    def shrink(z, step):
-        u, s, vt = np.linalg.svd(z, full_matrices=False)
-        return u * np.maximum(s - step, 0) @ vt
-
     data = np.random.default_rng(1).standard_normal((5, 4))
-    nuclear = ProximalTerm(lambda z: np.linalg.norm(z, "nuc"), shrink, weight=1.5)
+    nuclear = ProximalTerm(
+        lambda z: np.linalg.norm(z, "nuc"), nuclear_shrinkage, weight=1.5
+    )
     x = solve(
         Euclidean(5, 4), lambda x: anp.sum((x - data) ** 2) / 2, terms=nuclear
     ).point
-    assert close(x, shrink(data, 1.5))
-    assert np.linalg.matrix_rank(x) == np.linalg.matrix_rank(shrink(data, 1.5)) < 4
+    assert close(x, nuclear_shrinkage(data, 1.5))
+    assert (
+        np.linalg.matrix_rank(x)
+        == np.linalg.matrix_rank(nuclear_shrinkage(data, 1.5))
+        < 4
+    )
 
 
 def test_long_chains_of_active_constraints():

@@ -1,6 +1,5 @@
 """Paths of composite problems, against closed forms, LARS and the KKT conditions."""
 
-import importlib
 from itertools import pairwise
 
 import autograd.numpy as anp
@@ -28,7 +27,9 @@ from pymanopt_continuation.geometry import repair
 from pymanopt_continuation.geometry.arrays import flatten, leaves
 from tests.cases import FOLD, solver
 from tests.composite import instances, paths
+from tests.composite.instances import nuclear_shrinkage, soft
 from tests.composite.paths import itself, knots
+from tests.problem.test_backends import load
 
 SOLVER, STOPS = solver(max_time=60), solver(steps="stops", max_time=60)
 
@@ -100,11 +101,6 @@ def test_units_do_not_matter(seed):
     assert len(result.path) < 10 * len(expected)
 
 
-def nuclear_shrinkage(z, step):
-    u, s, vt = np.linalg.svd(z, full_matrices=False)
-    return u * np.maximum(s - step, 0) @ vt
-
-
 def moving_box():
     return ProximalTerm(
         lambda z, lam: 0.0 if abs(z).max() <= lam else np.inf,
@@ -165,7 +161,7 @@ def test_the_sparse_group_lasso(is_flat):
         interval=(3, 0.5),
         initial_point=np.zeros(shape),
     )
-    entry = brentq(lambda lam: np.linalg.norm(paths.soft(data[0], lam / 2)) - lam, 1, 3)
+    entry = brentq(lambda lam: np.linalg.norm(soft(data[0], lam / 2)) - lam, 1, 3)
     stopped = SOLVER.run(problem, callback=lambda step: step.parameter < 1.2)
     result = SOLVER.run(problem, resume=stopped)
     assert knots(result) == pytest.approx([entry, 1, 2 / 3, 0.6])
@@ -354,10 +350,8 @@ def test_a_constraint_reaches_a_planted_point_on_every_manifold(manifold):
 
 @pytest.mark.parametrize("backend", ["jax", "pytorch", "numpy"])
 def test_backends(backend):
-    name = {"jax": "jax.numpy", "pytorch": "torch", "numpy": "numpy"}[backend]
-    if backend != "numpy":
-        pytest.importorskip(name)
-    xp, written, jac = importlib.import_module(name), {}, "2-point"
+    xp = np if backend == "numpy" else load(backend)
+    written, jac = {}, "2-point"
     if backend == "numpy":
         written = {"euclidean_gradient": lambda x, lam: x - 2 * np.exp(-lam)}
         jac = lambda x, lam: 2 * x  # noqa: E731
@@ -403,7 +397,7 @@ def test_the_path_tolerance_holds():
     )
     result = solver(steps=AdaptiveSteps(path_tolerance=1e-6)).run(problem)
     for lam in np.linspace(0.1, 3, 60):
-        exact = instances.unit(paths.soft(b, lam))
+        exact = instances.unit(soft(b, lam))
         assert np.linalg.norm(result.path(lam) - exact) < 1e-6
 
 

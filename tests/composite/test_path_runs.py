@@ -27,7 +27,8 @@ from pymanopt_continuation import (
 )
 from tests.cases import arclength, solver
 from tests.composite import paths
-from tests.composite.paths import itself, knots, soft
+from tests.composite.instances import soft
+from tests.composite.paths import itself, knots
 
 DATA = np.array([3.0, -2.0, 1.0])
 SOLVER = solver()

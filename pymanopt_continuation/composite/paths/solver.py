@@ -265,8 +265,7 @@ class WarmSolver:
             )
             sizes = sizes.after_step(functions, point, 0.0)
             return self._corrected(guess, sizes, reach, is_near)
-        cost = functions.smooth_cost(point) + functions.terms_cost(point)
-        correction = replace(correction, point=point, cost=cost)
+        correction = replace(correction, point=point, cost=functions.true_cost(point))
         return _solved(correction, self._last_node(correction, 0.0, sizes))
 
     def _last_node(self, end: Correction, smoothing: float, sizes: Sizes) -> Node:
@@ -282,6 +281,7 @@ class WarmSolver:
             for block in self._blocks
         ]
         envelopes = _envelopes(self._blocks, findings.pop("multipliers"), nearest)
+        sizes = sizes.after_step(self._functions, point, 0.0)
         return self._node(point, end.cost, envelopes, findings, sizes, found, inexact)
 
     def _node(
@@ -294,8 +294,8 @@ class WarmSolver:
         found: Residuals | None,
         inexact: Point,
     ) -> Node:
-        functions = self._functions
-        sizes, margins = sizes.after_step(functions, point, 0.0), None
+        """Describe a point, to which the `sizes` have been fitted."""
+        functions, margins = self._functions, None
         if self.follows_closely and found is not None:
             units = sizes.units
             margins = switches(functions, inexact, envelopes, units, found.energy)

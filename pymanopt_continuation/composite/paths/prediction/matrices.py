@@ -125,14 +125,14 @@ class Matrices:
             pull = self.pull(x, at.multipliers, rest)
             return pull + self.cost_gradient(x) if hessian is None else pull
 
-        here = field(point)
+        difference = self._differenced(field, at) if hessian is None or rest else None
 
         def products(vector: Array) -> tuple[Array, Array]:
             self._work.check_time()
             self._work.hessian_products += 1
             change = np.zeros(len(vector)) if hessian is None else hessian(vector)
-            if hessian is None or rest:
-                change = change + self._difference(field, here, vector, at)
+            if difference is not None:
+                change = change + difference(vector)
             moves = [np.zeros(0)]
             for block_products in by_block:
                 move, curvature = block_products(leaves(unflatten(point, vector)))
@@ -142,23 +142,24 @@ class Matrices:
 
         return products
 
-    def _difference(
-        self,
-        field: Callable[[Point], Array],
-        here: Array,
-        vector: Array,
-        at: Linearisation,
-    ) -> Array:
+    def _differenced(
+        self, field: Callable[[Point], Array], at: Linearisation
+    ) -> Callable[[Array], Array]:
         """Difference a field, backwards in the entries that a kept bound blocks."""
-        entries, rows = flatten(at.point), self._layout.rows()
-        step = DOUBLE_STEP / np.max(abs(vector) / at.sizes)
-        move, count = step * vector, len(entries)
+        here, entries, rows = field(at.point), flatten(at.point), self._layout.rows()
+        count, bounds = len(entries), self._functions.bounds
         room = rows.upper[:count] - entries, entries - rows.lower[:count]
-        ahead, behind = np.where(move > 0, room, room[::-1])
-        backwards = (abs(move) > ahead) & (behind > ahead)
-        total = np.zeros(count)
-        for sign, part in ((1, move * ~backwards), (-1, move * backwards)):
-            if part.any():
-                other = unflatten(at.point, entries + sign * part)
-                total += sign * (field(self._functions.bounds.clip(other)) - here)
-        return total / step
+
+        def along(vector: Array) -> Array:
+            step = DOUBLE_STEP / np.max(abs(vector) / at.sizes)
+            move = step * vector
+            ahead, behind = np.where(move > 0, room, room[::-1])
+            backwards = (abs(move) > ahead) & (behind > ahead)
+            total = np.zeros(count)
+            for sign, part in ((1, move * ~backwards), (-1, move * backwards)):
+                if part.any():
+                    other = unflatten(at.point, entries + sign * part)
+                    total += sign * (field(bounds.clip(other)) - here)
+            return total / step
+
+        return along
